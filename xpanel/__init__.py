@@ -1,0 +1,34 @@
+"""Panel regressions with unobserved common factors, out of core.
+
+Importing xpanel registers the accessor `ds.panel` on every `xarray.Dataset`.
+"""
+
+from xpanel import accessor as _accessor  # noqa: F401
+from xpanel import datasets, simulate
+from xpanel.data.frames import from_dataframe
+from xpanel.data.tables import read_table
+from xpanel.errors import DataError, FormulaError, ModelError, PanelError, PanelWarning, StoreError
+from xpanel.results.inference import TestResult
+from xpanel.results.result import Result, load_result
+from xpanel.store.read import open_panel
+from xpanel.store.write import save_panel
+from xpanel.version import __version__
+
+__all__ = [
+    "DataError",
+    "FormulaError",
+    "ModelError",
+    "PanelError",
+    "PanelWarning",
+    "Result",
+    "StoreError",
+    "TestResult",
+    "__version__",
+    "datasets",
+    "from_dataframe",
+    "load_result",
+    "open_panel",
+    "read_table",
+    "save_panel",
+    "simulate",
+]

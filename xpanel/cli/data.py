@@ -1,0 +1,48 @@
+"""The DATA argument that commands share: a zarr store, or a table with its key columns."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xpanel.cli.flags import flags_for, given
+from xpanel.data.panel import TIME, UNIT, with_dims
+from xpanel.data.tables import read_table
+from xpanel.errors import DataError, listed
+from xpanel.store.read import open_panel
+
+
+def table_flags() -> dict[str, click.Option]:
+    flags = flags_for(read_table)
+    del flags["path"]
+    return flags | {
+        "unit": click.Option(["--unit"], multiple=True, help="The id column. Repeat for several."),
+        "time": click.Option(["--time"], help="The period column."),
+    }
+
+
+def open_data(path: str, flags: Mapping[str, Any]) -> xr.Dataset:
+    options = given({name: flags[name] for name in table_flags() if name != "time"})
+    unit, time = options.pop("unit", []), flags["time"]
+    if Path(path).is_dir() or path.rstrip("/").endswith(".zarr"):
+        freq = options.pop("freq", None)
+        if options:
+            raise DataError(
+                f"{path} is a store, and {listed(options)} is for tables. Leave it out."
+            )
+        ds = open_panel(path)
+        unit_dim = _dimension(ds, UNIT, unit)
+        return with_dims(ds, unit_dim, _dimension(ds, TIME, [time] if time else []), freq)
+    if not unit or not time:
+        raise DataError(f"Say which columns of {path} are the keys, with --unit and --time.")
+    return read_table(path, unit=unit, time=time, **options)
+
+
+def _dimension(ds: xr.Dataset, standard: str, names: list[str]) -> str | None:
+    """A store's dimension, which may also be called by the columns that it was made from."""
+    attrs = ds[standard].attrs if standard in ds.dims else {}
+    if not names or names in ([attrs.get("long_name")], attrs.get("id_columns")):
+        return None
+    return ", ".join(names)

@@ -1,0 +1,1 @@
+"""Tables in, the calendar, and a Dataset seen as a panel."""

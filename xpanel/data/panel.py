@@ -1,0 +1,152 @@
+"""A Dataset seen as a panel: which dimension is which, its calendar and its raw arrays."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import AnyArray
+from xpanel.data.calendar import Calendar, Frequency, build_calendar
+from xpanel.errors import DataError, FormulaError, listed, nearest_names
+
+UNIT, TIME = "unit", "time"
+CHUNK_BYTES = 16 * 2**20  # of one variable as float64
+_TIME_NAMES = frozenset(
+    {"time", "t", "year", "yr", "quarter", "qtr", "month", "week", "day", "date", "period", "wave"}
+)
+
+
+def units_per_chunk(n_periods: int) -> int:
+    return max(1, CHUNK_BYTES // (8 * n_periods))
+
+
+@dataclass(frozen=True)
+class Panel:
+    dataset: xr.Dataset
+    unit_dim: Hashable
+    time_dim: Hashable
+    calendar: Calendar
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Panel":
+        unit_dim, time_dim = _infer_dims(dataset)
+        if not dataset.sizes[unit_dim]:
+            raise DataError("The panel has no units. Check the selection that was made from it.")
+        time = dataset[time_dim]
+        labels = pd.Index(time.to_numpy().tolist()) if time.dtype.kind == "T" else time.to_index()
+        calendar = build_calendar(labels, time.attrs.get("freq"))
+        repeated = pd.Index(calendar.positions).duplicated()
+        if repeated.any():
+            raise DataError(
+                f"The dimension {time_dim!r} has these periods twice: {listed(labels[repeated], 3)}"
+                ". Keep one of each."
+            )
+        # A shallow copy, so that lazy results do not see later assignments to the Dataset.
+        return cls(dataset.copy(), unit_dim, time_dim, calendar)
+
+    @property
+    def n_units(self) -> int:
+        return self.dataset.sizes[self.unit_dim]
+
+    def dims_of(self, name: str) -> set[Hashable]:
+        if name not in self.dataset.variables:
+            known = [key for key in self.dataset.variables if key != self.unit_dim]
+            raise FormulaError(f"There is no variable {name!r}. {nearest_names(name, known)}")
+        dims = set(self.dataset.variables[name].dims)
+        if other := dims - {self.unit_dim, self.time_dim}:
+            raise DataError(
+                f"{name!r} also varies over {listed(other)}. Select one slice of it with ds.sel()."
+            )
+        return dims
+
+    def varies_by_unit(self, name: str) -> bool:
+        return self.unit_dim in self.dims_of(name)
+
+    def array(self, name: str) -> AnyArray:
+        """A variable as a (unit, time) array, of length one along a dimension that it lacks."""
+        lazy = self.varies_by_unit(name)
+        variable = self.dataset.variables[name].to_base_variable()
+        if variable.dtype.kind in "Mmc":
+            raise DataError(f"{name!r} holds {variable.dtype} values. Convert it to real numbers.")
+        if lazy and variable.chunks is None and not variable._in_memory:
+            # Opened from a file without Dask: asking for the array would load all of it.
+            variable = variable.chunk({self.unit_dim: units_per_chunk(len(self.calendar))})
+        data = variable.data if lazy and variable.chunks else variable.to_numpy()
+        dims = (self.unit_dim, self.time_dim)
+        ordered = data.transpose([variable.dims.index(d) for d in dims if d in variable.dims])
+        return ordered[tuple(slice(None) if d in variable.dims else np.newaxis for d in dims)]
+
+    def unit_name(self, position: int) -> str:
+        unit = self.dataset[self.unit_dim] if self.unit_dim in self.dataset.coords else None
+        if unit is None:
+            return f"number {position}"
+        columns = unit.attrs.get("id_columns", [self.unit_dim])
+        ids = [self.dataset.variables[c][position] for c in columns if c in self.dataset.variables]
+        return ", ".join(str(part.to_numpy()[()]) for part in ids)
+
+    def label(self, values: AnyArray, name: str, second_dim: Hashable) -> xr.DataArray:
+        """A (unit, `second_dim`) array with the panel's coordinates, none of which is loaded."""
+        dims = (self.unit_dim, second_dim)
+        coords = self.dataset.coords
+        unwanted = [key for key in coords if key == name or not set(coords[key].dims) <= set(dims)]
+        return coords.to_dataset().drop_vars(unwanted).assign({name: (dims, values)})[name]
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether the Dataset's periods are out of order, or skip some of the calendar's."""
+        return not np.array_equal(self.calendar.positions, np.arange(len(self.calendar)))
+
+
+def with_dims(
+    dataset: xr.Dataset, unit: Hashable | None, time: Hashable | None, freq: Frequency
+) -> xr.Dataset:
+    if unit is None or time is None:
+        unit, time = _complete_dims(dataset, unit, time)
+    for dim in (unit, time):
+        if dim not in dataset.dims:
+            raise DataError(
+                f"There is no dimension {dim!r}. {nearest_names(str(dim), dataset.dims)}"
+            )
+    if unit == time:
+        raise DataError(f"{unit!r} cannot be both the unit and the time. Name two dimensions.")
+    if taken := {UNIT, TIME} & {*dataset.variables, *dataset.dims} - {unit, time}:
+        raise DataError(f"The name {listed(map(repr, taken))} is in use. Rename that first.")
+    renamed = dataset.rename({old: new for old, new in ((unit, UNIT), (time, TIME)) if old != new})
+    if freq is not None:
+        renamed = renamed.assign_coords({TIME: renamed[TIME].assign_attrs(freq=freq)})
+    Panel.of(renamed)  # a bad calendar is reported now, not at the first fit
+    return renamed
+
+
+def _complete_dims(
+    dataset: xr.Dataset, unit: Hashable | None, time: Hashable | None
+) -> tuple[Hashable, Hashable]:
+    others = [dim for dim in dataset.dims if dim not in (unit, time)]
+    if len(others) == 1 and (unit is not None or time is not None):
+        return (others[0], time) if unit is None else (unit, others[0])
+    inferred_unit, inferred_time = _infer_dims(dataset)
+    return unit or inferred_unit, time or inferred_time
+
+
+def _infer_dims(dataset: xr.Dataset) -> tuple[Hashable, Hashable]:
+    dims = list(dataset.dims)
+    if UNIT in dims and TIME in dims:
+        return UNIT, TIME
+    if len(dims) == 2:
+        is_time = [_is_plainly_time(dataset, dim) for dim in dims]
+        if is_time[0] != is_time[1]:
+            return (dims[1], dims[0]) if is_time[0] else (dims[0], dims[1])
+    raise DataError(
+        f"Cannot tell unit from time among the dimensions ({listed(dims)}). Say which is which "
+        "with ds.panel.with_dims(unit=..., time=...)."
+    )
+
+
+def _is_plainly_time(dataset: xr.Dataset, dim: Hashable) -> bool:
+    return (
+        str(dim).lower() in _TIME_NAMES
+        or dataset[dim].dtype.kind == "M"
+        or isinstance(dataset.indexes.get(dim), pd.PeriodIndex)
+    )

@@ -1,0 +1,1 @@
+"""Looking at a panel, or at a fit, rather than estimating."""

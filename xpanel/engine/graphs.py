@@ -1,0 +1,148 @@
+"""The Dask graphs: a tree reduction over blocks of units, a map over them, and their making.
+
+Graphs are built on raw arrays, since xarray's own `map_blocks` puts the unit ids in the graph.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import AnyArray, Floats
+from xpanel.data.panel import units_per_chunk
+from xpanel.data.tile import Tile
+from xpanel.engine.schedulers import compute
+from xpanel.engine.sums import add
+
+if TYPE_CHECKING:
+    from xpanel.engine.source import Tiling
+
+_FAN_IN = 4
+_OVERSIZE = 4  # chunks up to this many times the usual size are taken as they come
+
+
+@dataclass(frozen=True)
+class _Summand:
+    """Lets Dask's own `sum` add whatever a block function returns."""
+
+    value: Any
+
+    def __add__(self, other: "_Summand") -> "_Summand":
+        return _Summand(add(self.value, other.value))
+
+
+def reduce_blocks(
+    tiling: "Tiling",
+    functions: Sequence[Callable[[Tile], Any]],
+    arrays: Sequence[AnyArray],
+    label: str,
+) -> list[Any]:
+    blocks = _aligned(arrays, tiling.template.n_periods)
+    jobs = np.empty((1, len(functions)), dtype=object)
+    jobs[0] = functions
+    summands = da.map_blocks(
+        partial(_reduce_block, tiling),
+        da.from_array(jobs, chunks=1, name=False),
+        _block_starts(blocks[0].chunks[0]),
+        *blocks,
+        chunks=((1,) * blocks[0].numblocks[0], (1,) * len(functions)),
+        meta=np.empty((0, 0), dtype=object),
+        name="panel-sums",
+    )
+    totals = compute(summands.sum(axis=0, dtype=object, split_every=_FAN_IN), label)
+    return [total.value for total in totals]
+
+
+def _reduce_block(tiling: "Tiling", job: AnyArray, start: AnyArray, *arrays: AnyArray) -> AnyArray:
+    (total,) = tiling.reduce([job.item()], start.item(), len(arrays[0]), arrays)
+    return np.full((1, 1), _Summand(total))
+
+
+def map_blocks(
+    tiling: "Tiling", function: Callable[[Tile], Floats], arrays: Sequence[AnyArray], n_columns: int
+) -> da.Array:
+    blocks = _aligned(arrays, tiling.template.n_periods)
+    return da.map_blocks(
+        partial(_map_block, tiling, function),
+        _block_starts(blocks[0].chunks[0]),
+        *blocks,
+        chunks=(blocks[0].chunks[0], (n_columns,)),
+        meta=np.empty((0, 0)),
+        name="panel-map",
+    )
+
+
+def _map_block(
+    tiling: "Tiling", function: Callable[[Tile], Floats], start: AnyArray, *arrays: AnyArray
+) -> Floats:
+    return tiling.map(function, start.item(), len(arrays[0]), arrays)
+
+
+def generate_blocks(
+    function: Callable[[int, int], Floats], shape: tuple[int, int, int], chunk_units: int
+) -> list[da.Array]:
+    """Lazy (unit, time) arrays, from `function(start, stop)` that makes all of them at once."""
+    chunks = da.core.normalize_chunks((-1, chunk_units, -1), shape)
+    stack = da.map_blocks(
+        partial(_generate_block, function, chunk_units, shape[1]),
+        _block_starts(chunks[1])[np.newaxis],
+        chunks=chunks,
+        meta=np.empty((0, 0, 0)),
+        name="panel-generate",
+    )
+    return list(stack)
+
+
+def _generate_block(
+    function: Callable[[int, int], Floats], chunk_units: int, n_units: int, start: AnyArray
+) -> Floats:
+    return function(start.item(), min(start.item() + chunk_units, n_units))
+
+
+def unit_numbers(n_units: int, chunk_units: int) -> da.Array:
+    return da.arange(n_units, chunks=chunk_units)
+
+
+def keep_units(dataset: xr.Dataset, dim: Hashable, keep: da.Array) -> xr.Dataset:
+    """Filter a Dataset along `dim`, bringing only a count per block to the client."""
+    counts = keep.map_blocks(partial(np.sum, keepdims=True), chunks=(1,), dtype=np.int64)
+    sizes = tuple(int(count) for count in compute(counts, "Counting units"))
+
+    def filtered(variable: xr.Variable) -> xr.Variable:
+        chunked = variable.transpose(dim, ...).chunk({dim: keep.chunks[0]})
+        blocks = chunked.data
+        flags = keep[(slice(None), *[np.newaxis] * (blocks.ndim - 1))]
+        chunks = (sizes, *blocks.chunks[1:])
+        kept = da.map_blocks(_kept_rows, blocks, flags, chunks=chunks, meta=blocks._meta)
+        return xr.Variable(chunked.dims, kept.blocks[np.flatnonzero(sizes)], variable.attrs)
+
+    by_unit = {name: filtered(v) for name, v in dataset.variables.items() if dim in v.dims}
+    coords = {name: by_unit.pop(name) for name in dataset.coords if name in by_unit}
+    rest = dataset.drop_dims([dim])
+    return rest.assign_coords(xr.Coordinates(coords, indexes={})).assign(by_unit)
+
+
+def _kept_rows(block: AnyArray, flags: AnyArray) -> AnyArray:
+    return block[flags.ravel()]
+
+
+def _aligned(arrays: Sequence[AnyArray], n_periods: int) -> list[da.Array]:
+    """The arrays with time whole and the same chunks of units: those they have, if workable."""
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    unit_chunks = max(lazy, key=lambda array: array.shape[1]).chunks[0]
+    usual = units_per_chunk(n_periods)
+    if max(unit_chunks) > _OVERSIZE * usual:
+        unit_chunks = da.core.normalize_chunks(usual, (sum(unit_chunks),))[0]
+    chunks = (tuple(size for size in unit_chunks if size), -1)
+    return [
+        array.rechunk(chunks) if isinstance(array, da.Array) else da.from_array(array, chunks)
+        for array in arrays
+    ]
+
+
+def _block_starts(unit_chunks: Sequence[int]) -> da.Array:
+    return da.from_array(np.cumsum([0, *unit_chunks[:-1]])[:, np.newaxis], chunks=1)

@@ -1,0 +1,67 @@
+"""Computing a Dask collection wherever Dask is set to run, with progress."""
+
+from collections.abc import Hashable
+from functools import cache
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+from threadpoolctl import ThreadpoolController
+
+from xpanel.engine.progress import Report, progress
+
+_POLL_SECONDS = 1.0
+
+
+def compute(collection: Any, label: str) -> Any:
+    get = dask.base.get_scheduler(collections=[collection])
+    client = getattr(get, "__self__", None)  # a distributed.Client schedules with its own method
+    with progress(label) as report:
+        if hasattr(client, "run_on_scheduler"):
+            return _compute_on_cluster(client, collection, report)
+        return _compute_locally(collection, report)
+
+
+def _compute_locally(collection: Any, report: Report) -> Any:
+    def after_task(_key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
+        done = len(state["finished"])
+        report(done, done + sum(len(state[stage]) for stage in ("ready", "waiting", "running")))
+
+    # Passed by argument: a registered callback would also see other threads' computations.
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    # Dask's threads already fill the cores, and BLAS threads on top only contend.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return dask.compute(collection, callbacks=callbacks)[0]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _compute_on_cluster(client: Any, collection: Any, report: Report) -> Any:
+    from distributed import wait
+
+    future = client.compute(collection)
+    total = 0
+    try:
+        while not future.done():
+            try:
+                wait(future, timeout=_POLL_SECONDS)
+            except TimeoutError:
+                pending = client.run_on_scheduler(_count_pending, future.key)
+                total = max(total, pending)
+                report(total - pending, total)
+        return future.result()
+    finally:
+        future.release()  # an interrupt must not leave the cluster working
+
+
+def _count_pending(key: Hashable, dask_scheduler: Any) -> int:
+    """The number of tasks that `key` still waits for. Runs on the scheduler."""
+    frontier = {dask_scheduler.tasks[key]} if key in dask_scheduler.tasks else set()
+    pending = set()
+    while frontier:
+        pending |= frontier
+        frontier = {needed for task in frontier for needed in task.waiting_on or ()} - pending
+    return len(pending)

@@ -1,0 +1,1 @@
+"""The estimators: block functions and small solves. None of them touches Dask."""

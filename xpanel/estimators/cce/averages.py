@@ -1,0 +1,176 @@
+"""The first pass: the sums, period by period, behind the cross-sectional averages."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xpanel.arrays import Floats, Mask
+from xpanel.data.calendar import Calendar
+from xpanel.data.tile import Tile
+from xpanel.engine.sums import add
+from xpanel.errors import ModelError
+from xpanel.estimators.cce.model import CceModel
+from xpanel.model.expressions import Expression
+from xpanel.model.formula import Term
+from xpanel.model.sample import Evaluator, Sample
+
+# Two units mirror each other around their average, which makes every variance zero.
+MIN_UNITS = 3
+
+
+class PeriodSums(NamedTuple):
+    """Both (series, period): the formula's terms, then the model's other series."""
+
+    totals: Floats
+    counts: Floats
+
+
+@dataclass(frozen=True)
+class CompleteSums:
+    """Sums over the units that have every period which any unit has.
+
+    Those periods are known only once all tiles are in, so a tile's sums lapse when another tile
+    brings a period that it lacks.
+    """
+
+    periods: Mask
+    sums: PeriodSums
+
+    def __add__(self, other: "CompleteSums") -> "CompleteSums":
+        periods = self.periods | other.periods
+        parts = (
+            PeriodSums(*np.multiply(p.sums, (p.periods == periods).all())) for p in (self, other)
+        )
+        return CompleteSums(periods, add(*parts))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The least and greatest value across units, in each period."""
+
+    low: Floats
+    high: Floats
+
+    def __add__(self, other: "Extent") -> "Extent":
+        return Extent(np.fmin(self.low, other.low), np.fmax(self.high, other.high))
+
+    @property
+    def differs_across_units(self) -> Mask:
+        return self.high - self.low > 1e-12 * np.abs(self.high)
+
+
+class Survey(NamedTuple):
+    sums: PeriodSums
+    complete: CompleteSums | None
+    squares: Floats  # per series, the sum of squares
+    unit_mean_squares: Floats  # the part of it that the units' own means account for
+    n_units: int  # with at least one usable row
+    n_dependent: int  # rows that have the dependent variable
+    extents: dict[Expression, Extent]
+
+    @property
+    def averaged(self) -> PeriodSums:
+        return self.sums if self.complete is None else self.complete.sums
+
+    @property
+    def noise(self) -> Floats:
+        """Per series, how far from zero an average can be through rounding alone.
+
+        Float64 sums blur the level in its last digits, and data demeaned in float32 keep
+        averages of about 1e-7 of their variation.
+        """
+        count = np.maximum(self.sums.counts.sum(axis=1), 1)
+        within = np.maximum(self.squares - self.unit_mean_squares, 0)
+        return 1e-14 * np.sqrt(self.squares / count) + 1e-7 * np.sqrt(within / count)
+
+
+def averaged_samples(model: CceModel, evaluator: Evaluator) -> list[Sample]:
+    """The estimation sample, then each other series on its own rows."""
+    estimation = evaluator.sample(model.formula.expressions, model.rows)
+    return [estimation, *(evaluator.sample([series]) for series in model.other_series)]
+
+
+def survey_tile(model: CceModel, tile: Tile) -> Survey:
+    evaluator = Evaluator(tile)
+    samples = averaged_samples(model, evaluator)
+    observed = samples[0].observed
+    complete = None
+    if model.average_units == "complete":
+        periods = np.logical_or.reduce(observed, axis=1)
+        units = np.logical_and.reduce(observed[periods])
+        complete = CompleteSums(periods, _period_sums([s.where(units) for s in samples], tile))
+    squares, unit_mean_squares = [], []
+    for sample in samples:
+        lengths = np.maximum(_count(sample.observed, axis=0), 1)
+        for values in sample.series:
+            unit_sums = np.ones(len(values)) @ values
+            squares.append(np.vdot(values, values))
+            unit_mean_squares.append(unit_sums @ (unit_sums / lengths))
+    dependent = evaluator.values(model.formula.dependent.expression)
+    watched = (term.expression for term in (*model.common, *_unaveraged_regressors(model)))
+    return Survey(
+        _period_sums(samples, tile),
+        complete,
+        np.array(squares),
+        np.array(unit_mean_squares),
+        int(np.count_nonzero(observed.any(axis=0))),
+        dependent.size - int(np.count_nonzero(np.isnan(dependent))),
+        {expression: _extent(evaluator.values(expression)) for expression in watched},
+    )
+
+
+def _count(observed: Mask, axis: int) -> Floats:
+    if observed.all():
+        return np.full(observed.shape[1 - axis], float(observed.shape[axis]))
+    return observed.sum(axis=axis, dtype=np.int32).astype(np.float64)
+
+
+def _period_sums(samples: list[Sample], tile: Tile) -> PeriodSums:
+    sums = np.zeros((2, sum(len(sample.series) for sample in samples), tile.n_periods))
+    rows = iter(sums.swapaxes(0, 1))
+    for sample in samples:
+        counts = _count(sample.observed, axis=1)
+        for values in sample.series:
+            next(rows)[:, tile.n_periods - len(counts) :] = values.sum(axis=1), counts
+    return PeriodSums(*sums)
+
+
+def _extent(values: Floats) -> Extent:
+    return Extent(np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))
+
+
+def _unaveraged_regressors(model: CceModel) -> list[Term]:
+    """Had it an average, a regressor common to all units would show by being projected out."""
+    averaged = [term.expression for term in model.averages]
+    return [term for term in model.formula.regressors if term.expression not in averaged]
+
+
+def check_survey(model: CceModel, survey: Survey, calendar: Calendar) -> None:
+    if not survey.n_units:
+        raise ModelError(
+            f"No row has every term of {model.formula.text!r}. See ds.panel.describe() for what "
+            "is missing, and for the calendar that lags follow."
+        )
+    if survey.n_units < MIN_UNITS:
+        raise ModelError(
+            f"CCE needs at least {MIN_UNITS} units with usable rows, and the sample has "
+            f"{survey.n_units}. Check that unit and time name the right columns."
+        )
+    if not survey.averaged.counts[0].any():
+        raise ModelError(
+            "No unit is observed in every period, so average_units='complete' has nothing to "
+            "average. Use average_units='all'."
+        )
+    for term in model.common:
+        if (differs := survey.extents[term.expression].differs_across_units).any():
+            raise ModelError(
+                f"{term.label!r} is not common to all units: they differ in period "
+                f"{calendar.name(int(differs.argmax()))}. List it in extra_averages instead."
+            )
+    for term in _unaveraged_regressors(model):
+        if not survey.extents[term.expression].differs_across_units.any():
+            raise ModelError(
+                f"{term.label!r} is common to all units, so its effect cannot be told from the "
+                "factors'. Take it out of the formula, and name it in common=[...] if you wish."
+            )

@@ -1,0 +1,122 @@
+"""Bias-corrected dynamic pooled CCE (De Vos and Everaert 2021), in sums over units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy.optimize import brentq, minimize_scalar
+
+from xpanel.arrays import Floats
+from xpanel.errors import ModelError, warn
+from xpanel.estimators.cce.design import Projection
+from xpanel.estimators.cce.method import Method
+from xpanel.estimators.sandwich import Solution
+from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
+from xpanel.kernels.projection import subdiagonal_sums
+from xpanel.model.expressions import leaves, shifted, variable_names
+from xpanel.model.formula import Formula
+
+_GRID = np.linspace(-1 + 1e-9, 1 - 1e-9, 1001)
+
+
+class BiasCorrected(Method):
+    """Features: the cross-products, the degrees of freedom, and the subdiagonal sums of the unit's
+    projection. On a balanced panel those sums are the same for all, and a one stands for them.
+    """
+
+    name = "ccepbc"
+    title = "Bias-corrected pooled CCE"
+    vcovs = ("cluster",)
+
+    @classmethod
+    def check_formula(cls, formula: Formula) -> None:
+        dependent, own_lag = formula.dependent, shifted(formula.dependent.expression, 1)
+        if own_lag not in formula.expressions:
+            raise ModelError(
+                f"ccepbc corrects the bias from a lagged dependent variable. Add "
+                f"lag({dependent.label}) to the formula, or use ccep for a static model."
+            )
+        sources = set(variable_names(dependent.expression))
+        for term in formula.regressors:
+            if term.expression == own_lag:
+                continue
+            if sources <= set(variable_names(term.expression)):
+                raise ModelError(
+                    f"ccepbc allows one lag of {dependent.label!r} and strictly exogenous other "
+                    f"regressors, which {term.label!r} is not. Drop it, or use ccep with "
+                    "correction='jackknife'."
+                )
+            if any(leaf.lag and leaf.name in sources for leaf in leaves(term.expression)):
+                warn(
+                    f"{term.label!r} holds a lagged part of {dependent.label!r}. The correction "
+                    "is valid only if that part is strictly exogenous."
+                )
+
+    def features(self, projections: list[Projection]) -> Floats:
+        (projection,) = projections
+        used = self.used(projections)
+        sums = used if self.is_balanced else subdiagonal_sums(projection.bases.columns) * used
+        return np.vstack([projection.products * used, projection.degrees_of_freedom * used, sums])
+
+    def solve(self, total: Floats) -> Solution:
+        formula = self.design.model.formula
+        lag = formula.expressions.index(shifted(formula.dependent.expression, 1)) - 1
+        n_products = n_pairs(self.n_regressors + 1)
+        products, df = total[pair_index(self.n_regressors + 1)], total[n_products]
+        h = self._subdiagonals(total[n_products + 1 :])
+
+        inverse = scaled_inverse(products[1:, 1:])
+        ccep = inverse @ products[1:, 0]
+        ssr = max(products[0, 0] - ccep @ products[1:, 0], 0.0)
+        a = inverse[lag, lag]
+
+        def discrepancy(rho: Any) -> Any:
+            shift = rho - ccep[lag]
+            return shift - polyval(rho, h) * (a * ssr + shift**2) / df
+
+        rho, converged = _nearest_root(discrepancy, ccep[lag])
+        params = ccep + inverse[:, lag] * (rho - ccep[lag]) / a
+        if not converged:  # the Jacobian is singular at the closest point: there is no variance
+            return Solution(params, np.full((len(params), len(total)), np.nan), converged=False)
+
+        orders = np.arange(len(h))
+        powers = rho**orders
+        u, slope = powers @ h, (orders[1:] * powers[:-1]) @ h[1:]
+        sigma2 = (ssr + (rho - ccep[lag]) ** 2 / a) / df
+        with_residual = residual_products(params)
+        scores = np.zeros((len(params), len(total)))
+        scores[:, :n_products] = with_residual[1:]
+        scores[lag, :n_products] += u / df * (np.append(1.0, -params) @ with_residual)
+        scores[lag, n_products] = -u / df * sigma2
+        scores[lag, n_products + 1 :] = sigma2 * (
+            powers @ self._subdiagonals(np.ones(1)) if self.is_balanced else powers
+        )
+        jacobian = products[1:, 1:].copy()
+        jacobian[lag] += 2 * u / df * (with_residual[1:] @ total[:n_products])
+        jacobian[lag, lag] -= sigma2 * slope
+        return Solution(params, scaled_inverse(jacobian) @ scores)
+
+    def _subdiagonals(self, features: Floats) -> Floats:
+        if not self.is_balanced:
+            return features
+        return features * subdiagonal_sums(self.design.basis[..., np.newaxis])[:, 0]
+
+
+def _nearest_root(function: Callable[[Any], Any], start: float) -> tuple[float, bool]:
+    """The root in (-1, 1) nearest `start`; failing that, the point that comes closest to one."""
+    values = function(_GRID)
+    brackets = [_GRID[i : i + 2] for i in np.flatnonzero(values[:-1] * values[1:] <= 0)]
+    if not brackets:
+        best = int(np.abs(values).argmin())
+        low, high = _GRID[max(best - 1, 0)], _GRID[min(best + 1, len(_GRID) - 1)]
+        closest = minimize_scalar(
+            lambda rho: np.sign(values[best]) * function(rho),
+            bounds=(low, high),
+            options={"xatol": 1e-12},
+        )
+        if closest.fun > 0:
+            return float(closest.x), False
+        brackets = [np.array([low, closest.x]), np.array([closest.x, high])]  # two in one step
+    roots = [brentq(function, low, high, xtol=1e-14) for low, high in brackets]
+    return float(min(roots, key=lambda root: abs(root - start))), True

@@ -1,0 +1,46 @@
+"""Residuals, fitted values and unit coefficients, made only when they are asked for."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import Floats
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+from xpanel.estimators.cce.mean_group import MeanGroup
+from xpanel.estimators.cce.method import Method
+
+
+def unit_outputs(
+    source: Source, method: Method, params: Floats, width: int
+) -> dict[str, Callable[[], xr.DataArray]]:
+    outputs: dict[str, Callable[[], xr.DataArray]] = {
+        name: partial(source.by_period, partial(_series, name, method, params), name, width)
+        for name in ("resid", "fitted")
+    }
+    if isinstance(method, MeanGroup):
+        terms = {"term": method.design.model.formula.labels}
+        function = partial(_unit_params, method)
+        outputs["unit_params"] = partial(source.by_column, function, "unit_params", terms, width)
+    return outputs
+
+
+def _series(name: str, method: Method, params: Floats, tile: Tile) -> Floats:
+    design = method.design
+    sample = design.sample(tile)
+    projections = design.projections(sample)
+    # A correction changes the slopes; the residuals are still those of the data as they are.
+    plain = design.project(sample) if design.model.correction == "recursive" else projections[0]
+    slopes = method.coefficients(projections, params)[:, np.newaxis]
+    resid = plain.residuals[0] - (plain.residuals[1:] * slopes).sum(axis=0)
+    values = resid if name == "resid" else sample.series[0] - resid
+    on_calendar = np.full((tile.n_periods, tile.n_units), np.nan)
+    on_calendar[design.rows] = np.where(sample.observed & method.used(projections), values, np.nan)
+    return on_calendar
+
+
+def _unit_params(method: MeanGroup, tile: Tile) -> Floats:
+    projections = method.design.projections(method.design.sample(tile))
+    return np.where(method.used(projections), method.coefficients(projections), np.nan)

@@ -1,0 +1,109 @@
+"""Arithmetic on variables, as small trees that are compared and shifted but never executed.
+
+Lags sit on the leaves, so `lag(log(y))` and `log(lag(y))` are the same expression.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+}
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+}
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+    def __str__(self) -> str:
+        return f"{self.value:g}"
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    lag: int = 0
+
+    def __str__(self) -> str:
+        return lagged_label(self.name if self.name.isidentifier() else f"`{self.name}`", self.lag)
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    operands: tuple["Expression", ...]
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return FUNCTIONS.get(self.name) or OPERATORS[self.name]
+
+    def __str__(self) -> str:
+        if self.name in FUNCTIONS:
+            return f"{self.name}({self.operands[0]})"
+        if (series := differenced(self)) is not None:
+            return f"diff({series})"
+        parts = (f"({o})" if _is_arithmetic(o) else str(o) for o in self.operands)
+        return f" {self.name} ".join(parts)
+
+
+Expression: TypeAlias = Number | Variable | Operation
+
+
+def _is_arithmetic(expression: Expression) -> bool:
+    return isinstance(expression, Operation) and expression.name in OPERATORS
+
+
+def lagged_label(label: str, lag: int) -> str:
+    return {0: label, 1: f"lag({label})"}.get(lag, f"lag({label}, {lag})")
+
+
+def leaves(expression: Expression) -> Iterator[Variable]:
+    if isinstance(expression, Variable):
+        yield expression
+    elif isinstance(expression, Operation):
+        for operand in expression.operands:
+            yield from leaves(operand)
+
+
+def variable_names(*expressions: Expression) -> list[str]:
+    return list(dict.fromkeys(leaf.name for e in expressions for leaf in leaves(e)))
+
+
+def longest_lag(*expressions: Expression) -> int:
+    return max((leaf.lag for e in expressions for leaf in leaves(e)), default=0)
+
+
+def shifted(expression: Expression, lag: int) -> Expression:
+    if isinstance(expression, Variable):
+        return Variable(expression.name, expression.lag + lag)
+    if isinstance(expression, Operation):
+        return Operation(expression.name, tuple(shifted(o, lag) for o in expression.operands))
+    return expression
+
+
+def split_lag(expression: Expression) -> tuple[Expression, int]:
+    """The underlying series of an expression, and the lag at which it is taken."""
+    lag = min((leaf.lag for leaf in leaves(expression)), default=0)
+    return (shifted(expression, -lag) if lag else expression), lag
+
+
+def differenced(expression: Expression) -> Expression | None:
+    """The series of which `expression` is the first difference, if it is one."""
+    if isinstance(expression, Operation) and expression.name == "-":
+        now, before = expression.operands
+        if before == shifted(now, 1):
+            return now
+    return None

@@ -1,0 +1,179 @@
+"""The result of every estimator."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import Floats
+from xpanel.errors import FormulaError, ModelError, warn
+from xpanel.files import PathLike, write_text
+from xpanel.model.expressions import Expression
+from xpanel.model.formula import parse_formula
+from xpanel.results.combinations import Combinations
+from xpanel.results.inference import TestResult, estimate_table, wald_test
+from xpanel.results.record import Record, read_record
+from xpanel.results.summary import Report, Summary, coefficient_table
+
+
+class Result:
+    """A fitted model, from an estimator on `ds.panel` or from `load_result`.
+
+    Inference uses the normal and chi-squared distributions. Per-unit output is computed when it
+    is asked for, and is lazy if the data are.
+    """
+
+    def __init__(
+        self, record: Record, unit_outputs: Mapping[str, Callable[[], xr.DataArray]] | None = None
+    ) -> None:
+        self._record = record
+        self._unit_outputs = unit_outputs
+
+    @property
+    def method(self) -> str:
+        return self._record.method
+
+    @property
+    def formula(self) -> str:
+        return self._record.formula
+
+    @property
+    def nobs(self) -> int:
+        return self._record.nobs
+
+    @property
+    def n_units(self) -> int:
+        return self._record.n_units
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def params(self) -> pd.Series:
+        return self.tidy()["estimate"]
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.tidy()["std_error"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.tidy()["pvalue"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._record.cov, self._record.terms, self._record.terms, copy=True)
+
+    @property
+    def resid(self) -> xr.DataArray:
+        """Residuals with intercepts and factors removed; NaN outside the estimation sample."""
+        return self._unit_output("resid")
+
+    @property
+    def fitted(self) -> xr.DataArray:
+        """The dependent variable less `resid`."""
+        return self._unit_output("fitted")
+
+    @property
+    def unit_params(self) -> xr.DataArray:
+        """A mean group's coefficients by unit and term; NaN for a unit that was left out."""
+        return self._unit_output("unit_params")
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per term: estimate, std_error, statistic, pvalue, lower and upper."""
+        record = self._record
+        return estimate_table(record.terms, record.params, record.std_errors, level)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        return self.tidy(level)[["lower", "upper"]]
+
+    def wald(self, restrictions: str | Sequence[str]) -> TestResult:
+        """Test restrictions, linear or not, jointly: "a + b = 0", "a = b = 0" or a list."""
+        text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
+        differences = self._combinations.parse_restrictions(text)
+        return wald_test(text, *self._combine(differences, text))
+
+    def nlcom(self, expressions: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """Functions of the coefficients such as "x / (1 - lag(y))", laid out as `tidy` is."""
+        texts = [expressions] if isinstance(expressions, str) else expressions
+        return self._table({text: self._combinations.parse(text) for text in texts}, level)
+
+    def long_run(self, level: float = 0.95) -> pd.DataFrame:
+        """For each variable, the sum of its coefficients over one less those of the lagged outcome.
+
+        In an error-correction model, `diff(y) ~ lag(y) + ...`, it is the effect on the level of y.
+        """
+        effects, denominator = self._combinations.long_run()
+        if self._combinations.evaluate(denominator, self._record.params) <= 0:
+            warn("The estimated dynamics are not stable, so these ratios are not long-run effects.")
+        return self._table(effects, level)
+
+    def summary(self) -> Summary:
+        record = self._record
+        facts = {"Formula": record.formula, "Observations": f"{record.nobs:,}"}
+        facts |= {"Units": f"{record.n_units:,}", **record.details}
+        return Summary.of(Report(record.title, facts, coefficient_table(self.tidy()), record.notes))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The columns of `tidy` and the covariance matrix, along the dimension `term`."""
+        record = self._record
+        attrs = {name: getattr(record, name) for name in ("method", "formula", "nobs", "n_units")}
+        attrs |= {"vcov": record.vcov, "converged": int(record.converged)}
+        dataset = xr.Dataset(
+            {name: ("term", column.to_numpy()) for name, column in self.tidy().items()},
+            coords={"term": record.terms, "other_term": record.terms},
+            attrs=attrs,
+        )
+        return dataset.assign(cov=(("term", "other_term"), record.cov.copy()))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the fit as JSON that holds no unit's id or data. `load_result` reads it."""
+        write_text(path, self.to_json(), overwrite=overwrite)
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        return self._record.to_json()
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _combinations(self) -> Combinations:
+        return Combinations(parse_formula(self.formula), self._record.terms)
+
+    def _combine(self, expressions: Sequence[Expression], text: str) -> tuple[Floats, Floats]:
+        """The values of functions of the coefficients, and their covariance matrix."""
+        params = self._record.params
+        values = np.array([self._combinations.evaluate(e, params) for e in expressions])
+        if not len(values) or not np.isfinite(values).all():
+            raise FormulaError(f"{text!r} has no finite value at the estimates. Rewrite it.")
+        gradients = np.array([self._combinations.gradient(e, params) for e in expressions])
+        return values, gradients @ self._record.cov @ gradients.T
+
+    def _table(self, expressions: Mapping[str, Expression], level: float) -> pd.DataFrame:
+        values, cov = self._combine(list(expressions.values()), ", ".join(expressions))
+        return estimate_table(list(expressions), values, np.sqrt(np.abs(cov.diagonal())), level)
+
+    def _unit_output(self, name: str) -> xr.DataArray:
+        if self._unit_outputs is None:
+            raise _Unavailable(f"A saved result holds no unit's data. Fit again for {name}.")
+        if name not in self._unit_outputs:
+            raise _Unavailable(
+                f"A {self.method} fit has no {name}, only {' and '.join(self._unit_outputs)}."
+            )
+        return self._unit_outputs[name]()
+
+
+class _Unavailable(ModelError, AttributeError):
+    """Also an AttributeError, so that `hasattr` and tab completion work."""
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a fit written by `Result.save`. It has everything but per-unit output."""
+    return Result(read_record(path))

@@ -1,0 +1,9 @@
+"""The papers' Monte Carlo designs, as seeded lazy Datasets of any size.
+
+A unit's values depend on the seed and its position alone: not on chunks, scheduler or `n_units`.
+`ds.attrs` holds the paper's `formula` and the `true_params` of its terms.
+"""
+
+from xpanel.simulate.cce import de_vos_everaert, zhou_zhang
+
+__all__ = ["de_vos_everaert", "zhou_zhang"]

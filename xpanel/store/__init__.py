@@ -1,0 +1,1 @@
+"""Panels on disk, as zarr stores that appear whole and are checked when read."""
