@@ -29,9 +29,7 @@ def open_data(path: str, flags: Mapping[str, Any]) -> xr.Dataset:
     if Path(path).is_dir() or path.rstrip("/").endswith(".zarr"):
         freq = options.pop("freq", None)
         if options:
-            raise DataError(
-                f"{path} is a store, and {listed(options)} is for tables. Leave it out."
-            )
+            raise DataError(f"{path} is a store, so leave out {listed(options)}.")
         ds = open_panel(path)
         unit_dim = _dimension(ds, UNIT, unit)
         return with_dims(ds, unit_dim, _dimension(ds, TIME, [time] if time else []), freq)

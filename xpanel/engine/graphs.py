@@ -3,6 +3,7 @@
 Graphs are built on raw arrays, since xarray's own `map_blocks` puts the unit ids in the graph.
 """
 
+import uuid
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -51,7 +52,7 @@ def reduce_blocks(
         *blocks,
         chunks=((1,) * blocks[0].numblocks[0], (1,) * len(functions)),
         meta=np.empty((0, 0), dtype=object),
-        name="panel-sums",
+        name=_unique("sums"),
     )
     totals = compute(summands.sum(axis=0, dtype=object, split_every=_FAN_IN), label)
     return [total.value for total in totals]
@@ -72,7 +73,7 @@ def map_blocks(
         *blocks,
         chunks=(blocks[0].chunks[0], (n_columns,)),
         meta=np.empty((0, 0)),
-        name="panel-map",
+        name=_unique("map"),
     )
 
 
@@ -92,7 +93,7 @@ def generate_blocks(
         _block_starts(chunks[1])[np.newaxis],
         chunks=chunks,
         meta=np.empty((0, 0, 0)),
-        name="panel-generate",
+        name=_unique("generate"),
     )
     return list(stack)
 
@@ -146,3 +147,8 @@ def _aligned(arrays: Sequence[AnyArray], n_periods: int) -> list[da.Array]:
 
 def _block_starts(unit_chunks: Sequence[int]) -> da.Array:
     return da.from_array(np.cumsum([0, *unit_chunks[:-1]])[:, np.newaxis], chunks=1)
+
+
+def _unique(kind: str) -> str:
+    """Dask takes tasks of one name for the same task, and does not add a token to a given name."""
+    return f"panel-{kind}-{uuid.uuid4().hex}"

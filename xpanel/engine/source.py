@@ -15,8 +15,8 @@ from xpanel.engine.sums import add
 
 Sums = TypeVar("Sums")
 
-# A tile's arrays should stay in cache, yet be long enough for NumPy's overhead not to count.
-_TILE_CELLS = 80_000
+# A tile's arrays should stay in cache, yet be so long that threads rarely wait for the GIL.
+_TILE_CELLS = 240_000
 _MIN_TILE_UNITS = 64
 _MAX_TILE_OUTPUT = 2**22
 

@@ -93,9 +93,11 @@ def subdiagonal_sums(bases: Floats) -> Floats:
     return sums
 
 
-def recursively_demeaned(values: Floats, observed: Mask) -> Floats:
-    """Each observed value less the mean of the unit's earlier ones; zero where there are none."""
-    values = values * observed
+def earlier_means(values: Floats, observed: Mask) -> Floats:
+    """In each period, the mean of the unit's observed values before it."""
+    values, observed = np.broadcast_arrays(values, observed)
+    # Counted from the first value, so that the mean of a constant is exactly that constant.
+    first = np.take_along_axis(values, observed.argmax(axis=0)[np.newaxis], axis=0)
+    changes = (values - first) * observed
     earlier: Ints = np.cumsum(observed, axis=0) - observed
-    means = (np.cumsum(values, axis=-2) - values) / np.maximum(earlier, 1)
-    return (values - means) * (observed & (earlier > 0))
+    return first + (np.cumsum(changes, axis=0) - changes) / np.maximum(earlier, 1)

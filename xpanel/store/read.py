@@ -1,5 +1,6 @@
 """Opening a store as a lazy panel."""
 
+import hashlib
 from pathlib import Path
 
 import xarray as xr
@@ -40,3 +41,18 @@ def open_panel(path: PathLike) -> xr.Dataset:
     if TIME in ds.coords:
         ds = ds.assign_coords({TIME: (TIME, ds[TIME].to_numpy(), ds[TIME].attrs)})
     return ds
+
+
+def store_fingerprint(path: PathLike) -> str:
+    """Changes with the store's content, without reading it.
+
+    For a store that xpanel did not write, it rests on the sizes and times of the files.
+    """
+    root = Path(path).expanduser()
+    content: object = read_manifest(zarr.open_group(root, mode="r"), str(path))
+    if not content:
+        files = (
+            (file.relative_to(root), file.stat()) for file in root.rglob("*") if file.is_file()
+        )
+        content = sorted((str(name), stat.st_size, stat.st_mtime_ns) for name, stat in files)
+    return hashlib.sha256(repr(content).encode()).hexdigest()

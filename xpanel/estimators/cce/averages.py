@@ -11,8 +11,7 @@ from xpanel.data.tile import Tile
 from xpanel.engine.sums import add
 from xpanel.errors import ModelError
 from xpanel.estimators.cce.model import CceModel
-from xpanel.model.expressions import Expression
-from xpanel.model.formula import Term
+from xpanel.kernels.extent import Extent
 from xpanel.model.sample import Evaluator, Sample
 
 # Two units mirror each other around their average, which makes every variance zero.
@@ -45,21 +44,6 @@ class CompleteSums:
         return CompleteSums(periods, add(*parts))
 
 
-@dataclass(frozen=True)
-class Extent:
-    """The least and greatest value across units, in each period."""
-
-    low: Floats
-    high: Floats
-
-    def __add__(self, other: "Extent") -> "Extent":
-        return Extent(np.fmin(self.low, other.low), np.fmax(self.high, other.high))
-
-    @property
-    def differs_across_units(self) -> Mask:
-        return self.high - self.low > 1e-12 * np.abs(self.high)
-
-
 class Survey(NamedTuple):
     sums: PeriodSums
     complete: CompleteSums | None
@@ -67,7 +51,8 @@ class Survey(NamedTuple):
     unit_mean_squares: Floats  # the part of it that the units' own means account for
     n_units: int  # with at least one usable row
     n_dependent: int  # rows that have the dependent variable
-    extents: dict[Expression, Extent]
+    common: list[Extent]  # of each observed factor
+    changes: list[Extent]  # of each regressor's change from the period before
 
     @property
     def averaged(self) -> PeriodSums:
@@ -78,11 +63,11 @@ class Survey(NamedTuple):
         """Per series, how far from zero an average can be through rounding alone.
 
         Float64 sums blur the level in its last digits, and data demeaned in float32 keep
-        averages of about 1e-7 of their variation.
+        averages of about 1e-6 of their variation.
         """
         count = np.maximum(self.sums.counts.sum(axis=1), 1)
         within = np.maximum(self.squares - self.unit_mean_squares, 0)
-        return 1e-14 * np.sqrt(self.squares / count) + 1e-7 * np.sqrt(within / count)
+        return 1e-14 * np.sqrt(self.squares / count) + 1e-6 * np.sqrt(within / count)
 
 
 def averaged_samples(model: CceModel, evaluator: Evaluator) -> list[Sample]:
@@ -108,7 +93,6 @@ def survey_tile(model: CceModel, tile: Tile) -> Survey:
             squares.append(np.vdot(values, values))
             unit_mean_squares.append(unit_sums @ (unit_sums / lengths))
     dependent = evaluator.values(model.formula.dependent.expression)
-    watched = (term.expression for term in (*model.common, *_unaveraged_regressors(model)))
     return Survey(
         _period_sums(samples, tile),
         complete,
@@ -116,7 +100,8 @@ def survey_tile(model: CceModel, tile: Tile) -> Survey:
         np.array(unit_mean_squares),
         int(np.count_nonzero(observed.any(axis=0))),
         dependent.size - int(np.count_nonzero(np.isnan(dependent))),
-        {expression: _extent(evaluator.values(expression)) for expression in watched},
+        [Extent.of(evaluator.values(term.expression)) for term in model.common],
+        [Extent.of_changes(evaluator.values(e, model.rows)) for e in model.formula.expressions[1:]],
     )
 
 
@@ -136,16 +121,6 @@ def _period_sums(samples: list[Sample], tile: Tile) -> PeriodSums:
     return PeriodSums(*sums)
 
 
-def _extent(values: Floats) -> Extent:
-    return Extent(np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))
-
-
-def _unaveraged_regressors(model: CceModel) -> list[Term]:
-    """Had it an average, a regressor common to all units would show by being projected out."""
-    averaged = [term.expression for term in model.averages]
-    return [term for term in model.formula.regressors if term.expression not in averaged]
-
-
 def check_survey(model: CceModel, survey: Survey, calendar: Calendar) -> None:
     if not survey.n_units:
         raise ModelError(
@@ -162,15 +137,18 @@ def check_survey(model: CceModel, survey: Survey, calendar: Calendar) -> None:
             "No unit is observed in every period, so average_units='complete' has nothing to "
             "average. Use average_units='all'."
         )
-    for term in model.common:
-        if (differs := survey.extents[term.expression].differs_across_units).any():
+    for term, extent in zip(model.common, survey.common, strict=True):
+        if (differs := extent.differs_across_units).any():
             raise ModelError(
                 f"{term.label!r} is not common to all units: they differ in period "
                 f"{calendar.name(int(differs.argmax()))}. List it in extra_averages instead."
             )
-    for term in _unaveraged_regressors(model):
-        if not survey.extents[term.expression].differs_across_units.any():
+    # The projection alone would miss these: on an unbalanced panel the average of a unit's age
+    # moves with the mix of units, and what is left of it identifies a meaningless coefficient.
+    for term, change in zip(model.formula.regressors, survey.changes, strict=True):
+        if change.is_nonzero and not change.differs_across_units.any():
             raise ModelError(
-                f"{term.label!r} is common to all units, so its effect cannot be told from the "
-                "factors'. Take it out of the formula, and name it in common=[...] if you wish."
+                f"{term.label!r} is common to all units, up to a constant, so its effect cannot be "
+                "told from the factors'. Take it out of the formula; common=[...] or trend=True "
+                "controls for it."
             )

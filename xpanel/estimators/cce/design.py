@@ -14,11 +14,12 @@ from xpanel.estimators.cce.model import CceModel, Column
 from xpanel.kernels.moments import cross_products, least_squares, pair_index
 from xpanel.kernels.projection import (
     Bases,
+    earlier_means,
     independent_columns,
     project_out,
-    recursively_demeaned,
     unit_bases,
 )
+from xpanel.model.expressions import split_lag
 from xpanel.model.sample import Evaluator, Sample
 
 # What rounding can leave of a series that the projection removes, as shares of sums of squares.
@@ -138,8 +139,16 @@ class Design:
             # Each unit's own halves: its bias depends on its own length, not on the calendar's.
             early = count <= count[-1] // 2
             return [self.project(part) for part in (sample, *map(sample.where, (early, ~early)))]
-        # The factors are demeaned over the unit's own past too, so their proxies must be.
-        series = [recursively_demeaned(values, sample.observed) for values in sample.series]
-        columns = recursively_demeaned(self.basis[..., np.newaxis], sample.observed)
-        columns[0] = self.basis[0, :, np.newaxis]
-        return [self.project(Sample(series, sample.observed & (count > 1)), columns)]
+        return [self._recursive_projection(sample, sample.observed & (count > 1))]
+
+    def _recursive_projection(self, sample: Sample, later_rows: Mask) -> Projection:
+        """Each series less the mean of its past, which takes the place of the intercept."""
+        underlying = [split_lag(expression)[0] for expression in self.model.formula.expressions]
+        means = [earlier_means(values, sample.observed) for values in sample.series]
+        series = [
+            (values - (means[0] if source == underlying[0] else mean)) * later_rows
+            for values, mean, source in zip(sample.series, means, underlying, strict=True)
+        ]
+        # The factors lose the mean of the unit's own past too, so their proxies must.
+        columns = [c - earlier_means(c, sample.observed) for c in self.basis[..., np.newaxis]]
+        return self.project(Sample(series, later_rows), np.array(columns))

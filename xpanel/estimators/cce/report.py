@@ -20,13 +20,14 @@ def details(method: Method, survey: Survey, tally: Tally, panel: Panel) -> dict[
     averaged = "all units in each period"
     if survey.complete is not None:
         averaged = f"the {counted(int(survey.averaged.counts[0].max()), 'complete unit')}"
+    constant = [] if design.model.correction == "recursive" else ["constant"]
     rows = {
         "Periods": f"{span} ({calendar.frequency})"
         + (f", {gaps} of them unusable" if gaps else ""),
         "Periods per unit": str(longest) if shortest == longest else lengths,
         "Rows left out": _rows_left_out(method, survey, tally),
         "Units left out": _units_left_out(method, tally, panel.n_units),
-        "Unit loadings on": ", ".join(["constant", *design.labels.common]),
+        "Unit loadings on": ", ".join([*constant, *design.labels.common]),
         "Averages": ", ".join(design.labels.averages) or "none",
         "Averaged over": averaged if design.labels.averages else "",
         "Dropped as redundant": ", ".join(design.labels.redundant),

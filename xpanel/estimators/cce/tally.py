@@ -80,8 +80,6 @@ def _too_short(method: Method, tally: Tally) -> str:
     needed, reason = n_columns + method.spare_periods, ""
     if design.model.correction == "jackknife":
         needed, reason = 2 * needed, " in each half of the jackknife"
-    elif design.model.correction == "recursive":
-        needed, reason = needed + 1, " after the recursive mean"
     lost = design.rows.start
     with_lags = f" (T = {needed + lost} with the {lost} that lags take)" if lost else ""
     return (
