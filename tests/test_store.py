@@ -1,0 +1,136 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xpanel as xp
+from tests.panels import DYNAMIC, assert_same_fit, make_panel
+from xpanel.data import panel
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    """Four chunks per variable."""
+    monkeypatch.setattr(panel, "CHUNK_BYTES", 10 * 24 * 8)
+    xp.save_panel(make_panel(missing=0.02), tmp_path / "p.zarr")
+    return tmp_path / "p.zarr"
+
+
+def test_round_trip(tmp_path):
+    ds = make_panel(missing=0.1).assign_attrs(source="a register")
+    ds = ds.assign(count=(10 * ds.z).astype("int32"), single=ds.x.astype("float32"), flag=ds.z > 0)
+    ds = ds.assign(region=("unit", ["nørd", "007"] * 20), empty=np.nan * ds.x)
+    xp.save_panel(ds.chunk(unit=(3, 37), time=5).transpose(), tmp_path / "p.zarr")
+    opened = xp.open_panel(tmp_path / "p.zarr")
+    assert opened.y.chunks == ((40,), (24,))
+    assert opened.unit.chunks is not None  # the ids are not loaded
+    assert list(opened.data_vars) == list(ds.data_vars)
+    assert opened.attrs == ds.attrs
+    for read in (opened, xr.open_zarr(tmp_path / "p.zarr", consolidated=False)):
+        for name in ds.variables:
+            np.testing.assert_array_equal(read[name], ds[name], strict=ds[name].dtype.kind != "U")
+
+
+def test_format_1_opens():
+    ds = xp.open_panel(FIXTURES / "store_v1.zarr")
+    assert ds.unit.values.tolist() == ["007", "NA", "ø"]
+    assert ds.time.dt.quarter.values.tolist() == [3, 4]
+    assert ds.region.values.tolist() == ["north", "south", "south"]
+    np.testing.assert_array_equal(ds.y, [[1.5, np.nan], [0, -2], [np.nan, 4]])
+
+
+def flip_a_byte(chunk):
+    content = bytearray(chunk.read_bytes())
+    content[len(content) // 2] ^= 1
+    chunk.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        Path.unlink,
+        flip_a_byte,
+        lambda chunk: chunk.write_bytes(chunk.read_bytes()[:-100]),
+        lambda chunk: chunk.write_bytes(b""),
+        lambda chunk: shutil.copy(chunk.parents[1] / "1" / "0", chunk),
+    ],
+    ids=["lost", "altered", "truncated", "emptied", "swapped"],
+)
+def test_a_bad_chunk_is_an_error(store, damage):
+    damage(store / "x" / "c" / "2" / "0")
+    with pytest.raises(xp.StoreError, match="chunk x/c/2/0"):
+        xp.open_panel(store).panel.ccep(DYNAMIC)
+
+
+def test_a_lost_chunk_is_an_error_through_plain_xarray_too(store):
+    (store / "x" / "c" / "2" / "0").unlink()
+    with pytest.raises(xp.DataError, match="a chunk that has been lost"):
+        xr.open_zarr(store, consolidated=False).panel.ccep(DYNAMIC)
+
+
+def test_a_lost_variable_is_an_error(store):
+    shutil.rmtree(store / "time")
+    with pytest.raises(xp.StoreError, match=r"'time' in .* is lost"):
+        xp.open_panel(store)
+
+
+def test_a_store_replaced_after_opening_is_not_mixed_in(store):
+    ds = xp.open_panel(store)
+    xp.save_panel(ds.assign(x=ds.x + 1), store, overwrite=True)
+    with pytest.raises(xp.StoreError, match="replaced after it was opened"):
+        ds.panel.ccep(DYNAMIC)
+    np.testing.assert_array_equal(xp.open_panel(store).x, make_panel(missing=0.02).x + 1)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [({"format": 1}, "not written to the end"), ({"format": 99}, "Upgrade")],
+)
+def test_unfinished_and_newer_stores_are_refused(store, attributes, message):
+    marker = store / ".xpanel" / "zarr.json"
+    marker.write_text(json.dumps(json.loads(marker.read_text()) | {"attributes": attributes}))
+    with pytest.raises(xp.StoreError, match=message):
+        xp.open_panel(store)
+
+
+def test_a_foreign_store_opens_but_may_not_lack_chunks(tmp_path):
+    ds = make_panel().drop_vars("unit").rename(unit="firm", time="year")
+    ds.chunk(firm=10).to_zarr(tmp_path / "f.zarr", consolidated=False)
+    assert_same_fit(xp.open_panel(tmp_path / "f.zarr").panel.ccep(DYNAMIC), ds.panel.ccep(DYNAMIC))
+    (tmp_path / "f.zarr" / "y" / "c" / "0" / "0").unlink()
+    with pytest.raises(xp.StoreError, match="no chunk y/c/0/0"):
+        xp.open_panel(tmp_path / "f.zarr").panel.ccep(DYNAMIC)
+
+
+def test_overwriting_is_refused_or_all_or_nothing(store):
+    before = xp.open_panel(store).compute()
+    with pytest.raises(xp.StoreError, match="overwrite=True"):
+        xp.save_panel(before, store)
+
+    def fail(block, block_id=None):
+        if block_id[0] == 2:
+            raise OSError("No space left on device")
+        return block
+
+    broken = before.chunk(unit=10)
+    broken["y"].data = broken.y.data.map_blocks(fail, dtype=float)
+    with pytest.raises(xp.StoreError, match="No space left"):
+        xp.save_panel(broken, store, overwrite=True)
+    xr.testing.assert_identical(xp.open_panel(store).compute(), before)
+    assert list(store.parent.iterdir()) == [store]
+
+
+def test_a_folder_that_is_no_store_is_neither_read_nor_replaced(tmp_path):
+    (tmp_path / "thesis.tex").write_text("years of work")
+    with pytest.raises(xp.StoreError, match="not a zarr store"):
+        xp.save_panel(make_panel(), tmp_path, overwrite=True)
+    with pytest.raises(xp.StoreError, match="not a zarr store"):
+        xp.open_panel(tmp_path)
+    with pytest.raises(xp.StoreError, match="no store at"):
+        xp.open_panel(tmp_path / "absent.zarr")
+    assert (tmp_path / "thesis.tex").exists()
