@@ -7,6 +7,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ import numpy as np
 import xarray as xr
 
 import xpanel as xp
+
+warnings.filterwarnings("ignore", "Of the .* units", xp.PanelWarning)  # the few that are too short
 
 
 class Measure(NamedTuple):
