@@ -56,7 +56,7 @@ def averages(terms, rows=None):
 
 
 def units(terms, columns, select=slice(None), transform=None):
-    """`select` picks among a unit's rows, given their number; `transform` stands in for a constant."""
+    """`select` picks among a unit's rows, given their number; `transform` replaces a constant."""
     q = np.column_stack(columns)
     result = []
     for index, rows in enumerate(usable(terms) & ~np.isnan(q).any(axis=1)):

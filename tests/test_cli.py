@@ -42,6 +42,7 @@ def test_table_5_from_the_shell():
             "--average-lags x=1,z=2 --common oil",
             {"average_lags": {"x": 1, "z": 2}, "common": ["oil"]},
         ),
+        ("--vcov bootstrap --draws 9 --seed 2 --groups none", {"vcov": xp.Bootstrap(9, 2)}),
         ("--averages y --averages g", {"averages": ["y", "g"]}),
         ("--averages= --correction none", {"averages": []}),
         (
@@ -83,6 +84,7 @@ def test_a_store_answers_to_the_columns_it_was_made_from(table, tmp_path):
     [
         (("y ~ xx", *KEYS), "Did you mean 'x'"),
         (("y ~ log(x)", *KEYS), "log of zero or less"),
+        (("y ~ x", *KEYS, "--draws", "9"), "Add --vcov bootstrap"),
         (("y ~ x",), "--unit and --time"),
         (("y ~ x", "--unit", "frim", "--time", "year"), "Did you mean 'firm'"),
         ((*KEYS,), "Give a formula"),

@@ -108,6 +108,7 @@ def test_the_summary_states_the_model():
     assert "40 lack a regressor or a lag; 40 lack an average" in text
     assert "constant, trend Averages y, lag(y), x, lag(y, 2), lag(x), lag(x, 2)" in text
     assert "clustered by unit" in text
+    assert "ccep is biased unless T is long" in text
 
 
 def test_names_stay_text_in_html():
@@ -154,14 +155,15 @@ def test_format_1_loads():
     fit = xp.load_result(FIXTURES / "result_v1.json")
     assert (fit.method, fit.nobs, fit.n_units, fit.converged) == ("ccepbc", 768, 48, True)
     assert list(fit.long_run().index) == ["log(emp)"]
-    assert "clustered by unit" in fit.summary()
+    assert "exact unit bootstrap" in fit.summary()
+    assert_allclose(fit.draws.std(), fit.std_errors)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda content: json.dumps(content)[:200], "Cannot read"),
-        (lambda content: "[1]", "not a result"),
+        (lambda content: "[1]", "not a fit"),
         (lambda content: json.dumps(content | {"format_version": 99}), "Upgrade"),
         (lambda content: json.dumps(content | {"params": [1]}), "damaged"),
     ],

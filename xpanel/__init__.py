@@ -8,6 +8,7 @@ from xpanel import datasets, simulate
 from xpanel.data.frames import from_dataframe
 from xpanel.data.tables import read_table
 from xpanel.errors import DataError, FormulaError, ModelError, PanelError, PanelWarning, StoreError
+from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result, load_result
 from xpanel.store.read import open_panel
@@ -15,6 +16,7 @@ from xpanel.store.write import save_panel
 from xpanel.version import __version__
 
 __all__ = [
+    "Bootstrap",
     "DataError",
     "FormulaError",
     "ModelError",

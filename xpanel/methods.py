@@ -12,7 +12,8 @@ from xpanel.results.result import Result
 
 METHODS: dict[str, Callable[..., Result]] = {
     name: method
-    for name, method in vars(PanelAccessor).items()
+    for family in PanelAccessor.__mro__
+    for name, method in vars(family).items()
     if inspect.isfunction(method)
     and not name.startswith("_")
     and inspect.signature(method).return_annotation is Result

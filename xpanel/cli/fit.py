@@ -1,5 +1,6 @@
 """`xpanel fit`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import click
 from xpanel import methods
 from xpanel.cli.data import open_data, table_flags
 from xpanel.cli.flags import flags_for, given
+from xpanel.errors import ModelError
+from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.files import refuse_existing
 
 
@@ -24,6 +27,20 @@ def _method_flags() -> dict[str, click.Option]:
 
 
 _METHOD_FLAGS = _method_flags()
+_BOOTSTRAP_FLAGS = flags_for(Bootstrap)
+for _flag in _BOOTSTRAP_FLAGS.values():
+    _flag.help = f"{_flag.help} [--vcov bootstrap]"
+
+
+def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Where a method has an option that the bootstrap has too, the bootstrap takes the flag."""
+    options = given({name: flags[name] for name in _METHOD_FLAGS | _BOOTSTRAP_FLAGS})
+    if options.get("vcov") == "bootstrap":
+        own = {name: options.pop(name) for name in _BOOTSTRAP_FLAGS if name in options}
+        return options | {"vcov": Bootstrap(**own)}
+    if stray := [name for name in options if name not in _METHOD_FLAGS]:
+        raise ModelError(f"--{stray[0]} is for the bootstrap. Add --vcov bootstrap.")
+    return options
 
 
 @click.command()
@@ -45,7 +62,7 @@ def fit(
     **flags: Any,
 ) -> None:
     """Fit FORMULA, such as "y ~ lag(y) + x", to DATA: a table or a zarr store."""
-    options = given({name: flags[name] for name in _METHOD_FLAGS})
+    options = _options(flags)
     methods.check_options(method, options)
     if output:
         refuse_existing(output, overwrite)
@@ -55,4 +72,4 @@ def fit(
         result.save(output, overwrite=overwrite)
 
 
-fit.params += [*table_flags().values(), *_METHOD_FLAGS.values()]
+fit.params += [*table_flags().values(), *(_METHOD_FLAGS | _BOOTSTRAP_FLAGS).values()]

@@ -60,6 +60,10 @@ class Tile:
     positions: Ints | None  # where the stored periods sit on the calendar, if not one to one
     _checks: int = 0
 
+    def select(self, units: Ints) -> "Tile":
+        raw = {name: a if len(a) == 1 else a.take(units, axis=0) for name, a in self.raw.items()}
+        return Tile(self.start, len(units), raw, self.n_periods, self.positions)
+
     def numbers(self, name: str) -> Floats:
         """A variable in float64, NaN where it is missing. Do not write to the result."""
         stored = self.raw[name]

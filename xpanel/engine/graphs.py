@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,53 +18,52 @@ from xpanel.data.panel import units_per_chunk
 from xpanel.data.tile import Tile
 from xpanel.engine.schedulers import compute
 from xpanel.engine.sums import add
-
-if TYPE_CHECKING:
-    from xpanel.engine.source import Tiling
+from xpanel.engine.tiling import Job, Tiling, finish
 
 _FAN_IN = 4
 _OVERSIZE = 4  # chunks up to this many times the usual size are taken as they come
 
 
 @dataclass(frozen=True)
-class _Summand:
-    """Lets Dask's own `sum` add whatever a block function returns."""
+class _Box:
+    """Any value as an element of an array, which Dask's own `sum` can add."""
 
     value: Any
 
-    def __add__(self, other: "_Summand") -> "_Summand":
-        return _Summand(add(self.value, other.value))
+    def __add__(self, other: "_Box") -> "_Box":
+        return _Box(add(self.value, other.value))
 
 
 def reduce_blocks(
-    tiling: "Tiling",
-    functions: Sequence[Callable[[Tile], Any]],
-    arrays: Sequence[AnyArray],
-    label: str,
+    tiling: Tiling, jobs: Sequence[Job], arrays: Sequence[AnyArray], label: str
 ) -> list[Any]:
     blocks = _aligned(arrays, tiling.template.n_periods)
-    jobs = np.empty((1, len(functions)), dtype=object)
-    jobs[0] = functions
+    by_job = da.from_array(np.array([_Box(job) for job in jobs]), chunks=1, name=_unique("jobs"))
     summands = da.map_blocks(
         partial(_reduce_block, tiling),
-        da.from_array(jobs, chunks=1, name=False),
+        by_job,
         _block_starts(blocks[0].chunks[0]),
         *blocks,
-        chunks=((1,) * blocks[0].numblocks[0], (1,) * len(functions)),
+        chunks=((1,) * blocks[0].numblocks[0], (1,) * len(jobs)),
         meta=np.empty((0, 0), dtype=object),
         name=_unique("sums"),
     )
-    totals = compute(summands.sum(axis=0, dtype=object, split_every=_FAN_IN), label)
-    return [total.value for total in totals]
+    totals = summands.sum(axis=0, dtype=object, split_every=_FAN_IN)
+    finished = da.map_blocks(_finish_job, by_job, totals, meta=np.empty(0, dtype=object))
+    return [box.value for box in compute(finished, label)]
 
 
-def _reduce_block(tiling: "Tiling", job: AnyArray, start: AnyArray, *arrays: AnyArray) -> AnyArray:
-    (total,) = tiling.reduce([job.item()], start.item(), len(arrays[0]), arrays)
-    return np.full((1, 1), _Summand(total))
+def _reduce_block(tiling: Tiling, job: AnyArray, start: AnyArray, *arrays: AnyArray) -> AnyArray:
+    (total,) = tiling.reduce([job.item().value[0]], start.item(), len(arrays[0]), arrays)
+    return np.full((1, 1), _Box(total))
+
+
+def _finish_job(job: AnyArray, total: AnyArray) -> AnyArray:
+    return np.full(1, _Box(finish(job.item().value, total.item().value)))
 
 
 def map_blocks(
-    tiling: "Tiling", function: Callable[[Tile], Floats], arrays: Sequence[AnyArray], n_columns: int
+    tiling: Tiling, function: Callable[[Tile], Floats], arrays: Sequence[AnyArray], n_columns: int
 ) -> da.Array:
     blocks = _aligned(arrays, tiling.template.n_periods)
     return da.map_blocks(
@@ -78,7 +77,7 @@ def map_blocks(
 
 
 def _map_block(
-    tiling: "Tiling", function: Callable[[Tile], Floats], start: AnyArray, *arrays: AnyArray
+    tiling: Tiling, function: Callable[[Tile], Floats], start: AnyArray, *arrays: AnyArray
 ) -> Floats:
     return tiling.map(function, start.item(), len(arrays[0]), arrays)
 

@@ -1,71 +1,24 @@
 """Running a block function over every unit of a panel: in a loop, or as a Dask graph."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xpanel.arrays import AnyArray, Floats
-from xpanel.data.panel import Panel
+from xpanel.data.panel import Panel, units_per_chunk
 from xpanel.data.tile import BadValues, Tile
-from xpanel.engine.progress import Report, progress
-from xpanel.engine.sums import add
+from xpanel.engine.progress import progress
+from xpanel.engine.tiling import Job, Tiling, finish
 
 Sums = TypeVar("Sums")
+Finished = TypeVar("Finished")
 
 # A tile's arrays should stay in cache, yet be so long that threads rarely wait for the GIL.
 _TILE_CELLS = 240_000
 _MIN_TILE_UNITS = 64
 _MAX_TILE_OUTPUT = 2**22
-
-
-@dataclass(frozen=True)
-class Tiling:
-    """Cuts a block into tiles and runs a function on each. It is all that a task carries."""
-
-    names: tuple[str, ...]  # of the arrays that vary by unit
-    template: Tile  # holds the calendar, and the arrays that do not
-    tile_units: int
-
-    def reduce(
-        self,
-        functions: Sequence[Callable[[Tile], Any]],
-        start: int,
-        n_units: int,
-        arrays: Sequence[AnyArray],
-        report: Report | None = None,
-    ) -> list[Any]:
-        totals: list[Any] = [None] * len(functions)
-        for tile in self._tiles(start, n_units, arrays):
-            totals = add(totals, [_sums_or_fault(function, tile) for function in functions])
-            if report:
-                report(tile.start + tile.n_units, n_units)
-        return totals
-
-    def map(
-        self,
-        function: Callable[[Tile], Floats],
-        start: int,
-        n_units: int,
-        arrays: Sequence[AnyArray],
-    ) -> Floats:
-        return np.concatenate([function(tile).T for tile in self._tiles(start, n_units, arrays)])
-
-    def _tiles(self, start: int, n_units: int, arrays: Sequence[AnyArray]) -> Iterable[Tile]:
-        for first in range(0, n_units, self.tile_units):
-            last = min(first + self.tile_units, n_units)
-            own = {name: array[first:last] for name, array in zip(self.names, arrays, strict=True)}
-            raw = {**self.template.raw, **own}
-            yield replace(self.template, start=start + first, n_units=last - first, raw=raw)
-
-
-def _sums_or_fault(function: Callable[[Tile], Any], tile: Tile) -> Any:
-    try:
-        return function(tile)
-    except BadValues as fault:
-        return replace(fault)  # without the traceback, which holds the tile
 
 
 class Source:
@@ -80,29 +33,45 @@ class Source:
         }
         self.is_lazy = not all(isinstance(a, np.ndarray) for a in self._by_unit.values())
 
-    def reduce(self, function: Callable[[Tile], Sums], label: str, width: int = 1) -> Sums:
+    def reduce(
+        self,
+        function: Callable[[Tile], Sums],
+        label: str,
+        width: int = 1,
+        *,
+        whole_blocks: bool = False,
+    ) -> Sums:
         """The sum of `function` over all tiles, in one read of the data.
 
         `width` is the most numbers per unit that the function holds, where that may be very many.
+        `whole_blocks` makes tiles as large as a chunk, for sums that are large themselves.
         """
-        return self.reduce_each([function], label, width)[0]
+        return self._reduce(self._tiling(width, whole_blocks), [(function, None)], label)[0]
 
     def reduce_each(
-        self, functions: Sequence[Callable[[Tile], Sums]], label: str, width: int = 1
-    ) -> list[Sums]:
-        """Several reductions in one read of the data, each block and function a task of its own."""
-        tiling, arrays = self._tiling(width), list(self._by_unit.values())
+        self,
+        functions: Sequence[Callable[[Tile], Sums]],
+        finishes: Sequence[Callable[[Sums], Finished]],
+        label: str,
+    ) -> list[Finished]:
+        """Several reductions, each with a last step, in a task per block and function."""
+        return self._reduce(self._tiling(1), list(zip(functions, finishes, strict=True)), label)
+
+    def _reduce(self, tiling: Tiling, jobs: Sequence[Job], label: str) -> list[Any]:
+        arrays = list(self._by_unit.values())
         if self.is_lazy:
             from xpanel.engine import graphs
 
-            totals = graphs.reduce_blocks(tiling, functions, arrays, label)
+            results = graphs.reduce_blocks(tiling, jobs, arrays, label)
         else:
+            functions = [function for function, _ in jobs]
             with progress(label) as report:
                 totals = tiling.reduce(functions, 0, self.panel.n_units, arrays, report)
-        for total in totals:
-            if isinstance(total, BadValues):
-                raise total.explained(self.panel)
-        return totals
+            results = [finish(job, total) for job, total in zip(jobs, totals, strict=True)]
+        for result in results:
+            if isinstance(result, BadValues):
+                raise result.explained(self.panel)
+        return results
 
     def map(self, function: Callable[[Tile], Floats], n_rows: int, width: int = 1) -> AnyArray:
         """A (unit, row) array from a function that gives (row, unit); lazy if the data are."""
@@ -144,9 +113,10 @@ class Source:
 
         return graphs.keep_units(dataset, dim, keep)
 
-    def _tiling(self, width: int) -> Tiling:
+    def _tiling(self, width: int, whole_blocks: bool = False) -> Tiling:
         calendar = self.panel.calendar
         positions = calendar.positions if self.panel.is_irregular else None
-        units = min(_TILE_CELLS // len(calendar), _MAX_TILE_OUTPUT // width)
+        most = units_per_chunk(len(calendar)) if whole_blocks else _TILE_CELLS // len(calendar)
+        units = min(most, _MAX_TILE_OUTPUT // width)
         template = Tile(0, 0, self._shared, len(calendar), positions)
         return Tiling(tuple(self._by_unit), template, max(units, _MIN_TILE_UNITS))

@@ -9,7 +9,10 @@ from enum import IntEnum
 
 import numpy as np
 
+from xpanel.arrays import Ints
 from xpanel.errors import require_count
+
+RUN_UNITS = 2048  # part of what a seed means
 
 
 class Purpose(IntEnum):
@@ -17,6 +20,11 @@ class Purpose(IntEnum):
 
     SIMULATED_FACTORS = 0
     SIMULATED_UNITS = 1
+    PICKS_PER_RUN = 2
+    PICKS_IN_RUN = 3
+    GROUPS = 4
+    RANDOM_SIGNS = 5
+    CRITICAL_VALUES = 6
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:
@@ -29,3 +37,12 @@ def runs(start: int, stop: int, run_units: int) -> Iterator[tuple[int, slice]]:
     for run in range(start // run_units, -(-stop // run_units)):
         first = run * run_units
         yield run, slice(max(start - first, 0), min(stop - first, run_units))
+
+
+def by_unit(seed: int, purpose: Purpose, start: int, stop: int, n_choices: int) -> Ints:
+    """For each unit from `start` to `stop`, a uniform whole number below `n_choices`."""
+    draws = [
+        stream(seed, purpose, run).integers(n_choices, size=RUN_UNITS)[part]
+        for run, part in runs(start, stop, RUN_UNITS)
+    ]
+    return np.concatenate(draws)

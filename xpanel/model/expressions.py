@@ -107,3 +107,10 @@ def differenced(expression: Expression) -> Expression | None:
         if before == shifted(now, 1):
             return now
     return None
+
+
+def feeds_back(expression: Expression, outcome: Expression) -> bool:
+    """Whether `expression` is made, at least in part, from the past of `outcome`."""
+    sources = set(variable_names(outcome))
+    lagged = {leaf.name for leaf in leaves(expression) if leaf.lag}
+    return bool(sources & lagged) and sources <= set(variable_names(expression))

@@ -16,9 +16,8 @@ from xpanel.model.expressions import (
     Operation,
     Variable,
     differenced,
-    leaves,
+    feeds_back,
     split_lag,
-    variable_names,
 )
 from xpanel.model.formula import Formula
 from xpanel.model.syntax import Quoted
@@ -93,7 +92,7 @@ class Combinations:
         for term in formula.regressors:
             if (series := in_steady_state(term.expression)) is None:
                 continue
-            if series != outcome and _feeds_back(term.expression, outcome):
+            if series != outcome and feeds_back(term.expression, outcome):
                 raise ModelError(
                     f"With {term.label!r} in the model the long run is not a ratio of sums of "
                     "coefficients. Write the effect that you want with nlcom()."
@@ -130,9 +129,3 @@ class Combinations:
 def _sum(parts: list[Expression]) -> Expression:
     start: Expression = Number(0.0)
     return reduce(lambda left, right: Operation("+", (left, right)), parts, start)
-
-
-def _feeds_back(expression: Expression, outcome: Expression) -> bool:
-    sources = set(variable_names(outcome))
-    lagged = {leaf.name for leaf in leaves(expression) if leaf.lag}
-    return bool(sources & lagged) and sources <= set(variable_names(expression))

@@ -1,19 +1,23 @@
-"""The part of a result that may leave a secure room, and its versioned JSON form."""
+"""The part of a result that may leave a secure room."""
 
-import json
-from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
+from platform import python_version
 
 import numpy as np
+import pandas as pd
 
 from xpanel.arrays import Floats
-from xpanel.errors import StoreError
-from xpanel.files import PathLike
+from xpanel.results.draws import Draws
+from xpanel.results.inference import TestResult
 from xpanel.version import __version__
 
-FORMAT = "xpanel-result"
-FORMAT_VERSION = 1
+
+@cache
+def software_versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in ("numpy", "scipy", "xarray", "dask")}
+    return {"xpanel": __version__, "python": python_version(), **packages}
 
 
 @dataclass(frozen=True)
@@ -32,43 +36,12 @@ class Record:
     vcov: str
     details: dict[str, str]  # the summary's rows
     notes: list[str]
-    xpanel_version: str = __version__
+    draws: Draws | None = None
+    statistics: dict[str, float] = field(default_factory=dict)
+    tests: dict[str, TestResult] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # with plain or dated labels
+    versions: dict[str, str] = field(default_factory=software_versions)
 
     @property
     def std_errors(self) -> Floats:
         return np.sqrt(self.cov.diagonal())
-
-    def to_json(self) -> str:
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        content |= {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
-        content["std_errors"] = _plain(self.std_errors)  # for other programs; not read back
-        return json.dumps(content, indent=1, allow_nan=False) + "\n"
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN, so null stands for it."""
-    if isinstance(value, np.ndarray):
-        return np.where(np.isfinite(value), value.astype(object), None).tolist()  # type: ignore[call-overload]
-    return value
-
-
-def read_record(path: PathLike) -> Record:
-    try:
-        content = json.loads(Path(path).expanduser().read_bytes())
-    except (OSError, ValueError) as error:
-        raise StoreError(f"Cannot read a result from {path}: {error}. Check the file.") from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise StoreError(f"{path} is not a result saved by xpanel. Check the path.")
-    if content.get("format_version") != FORMAT_VERSION:
-        raise StoreError(
-            f"{path} has result format {content.get('format_version')}, and this xpanel reads "
-            f"format {FORMAT_VERSION}. Upgrade xpanel."
-        )
-    try:
-        values = {field.name: content[field.name] for field in fields(Record)}
-        size = len(values["terms"])
-        for name, shape in {"params": (size,), "cov": (size, size)}.items():
-            values[name] = np.array(values[name], dtype=float).reshape(shape)
-    except (KeyError, TypeError, ValueError) as error:
-        raise StoreError(f"{path} is damaged ({error!r}). Restore it, or fit again.") from error
-    return Record(**values)

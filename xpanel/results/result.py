@@ -8,14 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import Floats
-from xpanel.errors import FormulaError, ModelError, warn
+from xpanel.errors import FormulaError, ModelError, counted, warn
 from xpanel.files import PathLike, write_text
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.combinations import Combinations
-from xpanel.results.inference import TestResult, estimate_table, wald_test
-from xpanel.results.record import Record, read_record
+from xpanel.results.inference import Interval, TestResult, estimate_table, wald_test
+from xpanel.results.record import Record
+from xpanel.results.saved import read_record, to_json
 from xpanel.results.summary import Report, Summary, coefficient_table
+
+_UNIT_ROOT = 1e-6  # a rootless bias correction stops this close to one
 
 
 class Result:
@@ -68,6 +71,29 @@ class Result:
         return pd.DataFrame(self._record.cov, self._record.terms, self._record.terms, copy=True)
 
     @property
+    def draws(self) -> pd.DataFrame:
+        """After a bootstrap, the coefficients of each draw; NaN where a draw failed."""
+        if self._record.draws is None:
+            raise _Unavailable("This fit has no draws. Fit it with vcov='bootstrap'.")
+        draws = pd.DataFrame(self._record.draws.params, columns=self._record.terms, copy=True)
+        return draws.rename_axis(index="draw", columns="term")
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The estimator's own figures by name, such as the number of factors."""
+        return dict(self._record.statistics)
+
+    @property
+    def tests(self) -> dict[str, TestResult]:
+        """The specification tests that come with the estimator, by name."""
+        return dict(self._record.tests)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The estimator's own tables by name, such as the models that it chose among."""
+        return {name: table.copy() for name, table in self._record.tables.items()}
+
+    @property
     def resid(self) -> xr.DataArray:
         """Residuals with intercepts and factors removed; NaN outside the estimation sample."""
         return self._unit_output("resid")
@@ -82,43 +108,66 @@ class Result:
         """A mean group's coefficients by unit and term; NaN for a unit that was left out."""
         return self._unit_output("unit_params")
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per term: estimate, std_error, statistic, pvalue, lower and upper."""
-        record = self._record
-        return estimate_table(record.terms, record.params, record.std_errors, level)
+    def tidy(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
+        """A row per term: estimate, std_error, statistic, pvalue, lower and upper.
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return self.tidy(level)[["lower", "upper"]]
+        After a bootstrap, `interval="percentile"` takes the bounds from the draws.
+        """
+        record = self._record
+        draws = record.draws.usable if record.draws else None
+        return estimate_table(
+            record.terms, record.params, record.std_errors, draws, level, interval
+        )
+
+    def conf_int(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
+        return self.tidy(level, interval=interval)[["lower", "upper"]]
 
     def wald(self, restrictions: str | Sequence[str]) -> TestResult:
         """Test restrictions, linear or not, jointly: "a + b = 0", "a = b = 0" or a list."""
         text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
         differences = self._combinations.parse_restrictions(text)
-        return wald_test(text, *self._combine(differences, text))
+        values, cov, _ = self._combine(differences, text)
+        return wald_test(text, values, cov)
 
-    def nlcom(self, expressions: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+    def nlcom(
+        self,
+        expressions: str | Sequence[str],
+        level: float = 0.95,
+        *,
+        interval: Interval = "normal",
+    ) -> pd.DataFrame:
         """Functions of the coefficients such as "x / (1 - lag(y))", laid out as `tidy` is."""
         texts = [expressions] if isinstance(expressions, str) else expressions
-        return self._table({text: self._combinations.parse(text) for text in texts}, level)
+        return self._table(
+            {text: self._combinations.parse(text) for text in texts}, level, interval
+        )
 
-    def long_run(self, level: float = 0.95) -> pd.DataFrame:
+    def long_run(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
         """For each variable, the sum of its coefficients over one less those of the lagged outcome.
 
         In an error-correction model, `diff(y) ~ lag(y) + ...`, it is the effect on the level of y.
         """
         effects, denominator = self._combinations.long_run()
-        if self._combinations.evaluate(denominator, self._record.params) <= 0:
+        if self._combinations.evaluate(denominator, self._record.params) < _UNIT_ROOT:
             warn("The estimated dynamics are not stable, so these ratios are not long-run effects.")
-        return self._table(effects, level)
+        elif draws := self._record.draws:
+            unstable = self._combinations.evaluate(denominator, draws.usable) < _UNIT_ROOT
+            if unstable.any():
+                warn(
+                    f"The dynamics are not stable in {counted(unstable.sum(), 'draw')}, which "
+                    "inflates these standard errors. Prefer interval='percentile'."
+                )
+        return self._table(effects, level, interval)
 
     def summary(self) -> Summary:
         record = self._record
         facts = {"Formula": record.formula, "Observations": f"{record.nobs:,}"}
         facts |= {"Units": f"{record.n_units:,}", **record.details}
+        facts |= {test.name: test.outcome for test in record.tests.values()}
         return Summary.of(Report(record.title, facts, coefficient_table(self.tidy()), record.notes))
 
     def to_dataset(self) -> xr.Dataset:
-        """The columns of `tidy` and the covariance matrix, along the dimension `term`."""
+        """The columns of `tidy`, the covariance matrix and any draws, by `term`."""
         record = self._record
         attrs = {name: getattr(record, name) for name in ("method", "formula", "nobs", "n_units")}
         attrs |= {"vcov": record.vcov, "converged": int(record.converged)}
@@ -127,6 +176,8 @@ class Result:
             coords={"term": record.terms, "other_term": record.terms},
             attrs=attrs,
         )
+        if record.draws:
+            dataset["draws"] = ("draw", "term"), record.draws.params.copy()
         return dataset.assign(cov=(("term", "other_term"), record.cov.copy()))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -135,7 +186,7 @@ class Result:
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return self._record.to_json()
+        return to_json(self._record)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -147,18 +198,30 @@ class Result:
     def _combinations(self) -> Combinations:
         return Combinations(parse_formula(self.formula), self._record.terms)
 
-    def _combine(self, expressions: Sequence[Expression], text: str) -> tuple[Floats, Floats]:
-        """The values of functions of the coefficients, and their covariance matrix."""
-        params = self._record.params
-        values = np.array([self._combinations.evaluate(e, params) for e in expressions])
+    def _combine(
+        self, expressions: Sequence[Expression], text: str
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """Functions of the coefficients: their values, their covariance matrix and their draws."""
+        record, combinations = self._record, self._combinations
+        values = np.array([combinations.evaluate(e, record.params) for e in expressions])
         if not len(values) or not np.isfinite(values).all():
             raise FormulaError(f"{text!r} has no finite value at the estimates. Rewrite it.")
-        gradients = np.array([self._combinations.gradient(e, params) for e in expressions])
-        return values, gradients @ self._record.cov @ gradients.T
+        if record.draws is None:
+            gradients = np.array([combinations.gradient(e, record.params) for e in expressions])
+            return values, gradients @ record.cov @ gradients.T, None
+        draws = np.column_stack(
+            [combinations.evaluate(e, record.draws.usable) for e in expressions]
+        )
+        if not (finite := np.logical_and.reduce(np.isfinite(draws), axis=1)).all():
+            warn(f"{text!r} has no finite value in {counted((~finite).sum(), 'draw')}, left out.")
+        return values, np.atleast_2d(np.cov(draws[finite], rowvar=False)), draws[finite]
 
-    def _table(self, expressions: Mapping[str, Expression], level: float) -> pd.DataFrame:
-        values, cov = self._combine(list(expressions.values()), ", ".join(expressions))
-        return estimate_table(list(expressions), values, np.sqrt(np.abs(cov.diagonal())), level)
+    def _table(
+        self, expressions: Mapping[str, Expression], level: float, interval: Interval
+    ) -> pd.DataFrame:
+        values, cov, draws = self._combine(list(expressions.values()), ", ".join(expressions))
+        std_errors = np.sqrt(np.abs(cov.diagonal()))
+        return estimate_table(list(expressions), values, std_errors, draws, level, interval)
 
     def _unit_output(self, name: str) -> xr.DataArray:
         if self._unit_outputs is None:

@@ -83,7 +83,7 @@ class Design:
     def build(cls, model: CceModel, sums: PeriodSums, noise: Floats) -> "Design":
         means = sums.totals / np.where(sums.counts > 0, sums.counts, np.nan)
         has_data = sums.counts[0] > 0
-        common, averages = model.common_columns(), model.average_columns(int(has_data.sum()))
+        common, averages = [*model.common_columns], model.average_columns
         if model.trend:
             common.append(Column("trend", len(means), 0))
             means = np.vstack([means, np.arange(len(has_data))])

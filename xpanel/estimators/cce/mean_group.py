@@ -14,6 +14,7 @@ class MeanGroup(Method):
     name = "ccemg"
     title = "CCE mean group"
     vcovs = ("nonparametric",)
+    is_pooled = False
 
     @property
     def spare_periods(self) -> int:
@@ -30,6 +31,9 @@ class MeanGroup(Method):
     def features(self, projections: list[Projection]) -> Floats:
         used = self.used(projections)
         return np.vstack([used, self.coefficients(projections) * used])
+
+    def is_identified(self, total: Floats, noise: list[Floats]) -> bool:
+        return bool(total[0])
 
     def solve(self, total: Floats) -> Solution:
         n_units, params = total[0], total[1:] / total[0]

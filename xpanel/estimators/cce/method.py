@@ -10,6 +10,7 @@ from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.estimators.cce.design import Design, Projection
 from xpanel.estimators.sandwich import Solution
+from xpanel.kernels.moments import least_squares
 from xpanel.model.formula import Formula
 
 
@@ -17,7 +18,8 @@ from xpanel.model.formula import Formula
 class Method(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
-    vcovs: ClassVar[tuple[str, ...]]  # the default first
+    vcovs: ClassVar[tuple[str, ...]]  # the analytic ones
+    is_pooled: ClassVar[bool] = True  # each projection's features start with its cross-products
 
     design: Design
     vcov: str
@@ -30,6 +32,10 @@ class Method(ABC):
     @property
     def n_regressors(self) -> int:
         return len(self.design.model.formula.regressors)
+
+    @property
+    def width(self) -> int:
+        return (self.n_regressors + 1) ** 2
 
     @property
     def spare_periods(self) -> int:
@@ -48,6 +54,13 @@ class Method(ABC):
 
     @abstractmethod
     def solve(self, total: Floats) -> Solution: ...
+
+    def is_identified(self, total: Floats, noise: list[Floats]) -> bool:
+        """Whether a bootstrap draw's sums can be solved; `noise` is the full sample's."""
+        return not any(
+            least_squares(part[:, np.newaxis], floor[:, np.newaxis])[1].any()
+            for part, floor in zip(total.reshape(len(noise), -1), noise, strict=True)
+        )
 
     def describe_vcov(self, total: Floats) -> str:
         return "clustered by unit" if self.vcov == "cluster" else "nonparametric (Pesaran 2006)"

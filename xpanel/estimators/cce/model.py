@@ -1,7 +1,8 @@
 """What a CCE fit is asked for: its terms, and the columns to project out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 from xpanel.data.panel import Panel
@@ -66,7 +67,7 @@ class CceModel:
         factors = tuple(parse_terms(common, variables))
         return cls(formula, (*distinct.values(),), lags, average_units, factors, trend, correction)
 
-    @property
+    @cached_property
     def other_series(self) -> list[Expression]:
         """What is averaged over every unit that has it, not over the estimation sample."""
         in_sample = self.formula.expressions
@@ -83,10 +84,18 @@ class CceModel:
         """The periods in which the formula's lags can exist."""
         return slice(longest_lag(*self.formula.expressions), None)
 
+    def with_lags_for(self, n_periods: int) -> "CceModel":
+        """With "auto" settled, so that a bootstrap draw cannot choose otherwise."""
+        auto = _cube_root(n_periods)
+        lags = {series: count or auto for series, count in self.average_lags.items()}
+        return replace(self, average_lags=lags)
+
+    @cached_property
     def common_columns(self) -> list[Column]:
         return [self._other_column(term.label, term.expression) for term in self.common]
 
-    def average_columns(self, n_periods: int) -> list[Column]:
+    @cached_property
+    def average_columns(self) -> list[Column]:
         in_sample = self.formula.expressions
         columns = {
             term.expression: Column(term.label, in_sample.index(term.expression), 0)
@@ -96,7 +105,7 @@ class CceModel:
         }
         for series, lags in self.average_lags.items():
             label = columns[series].label if series in columns else str(series)
-            for lag in range(1, 1 + (_cube_root(n_periods) if lags is None else lags)):
+            for lag in range(1, 1 + (lags or 0)):
                 lagged = shifted(series, lag)
                 columns.setdefault(lagged, self._other_column(lagged_label(label, lag), lagged))
         return list(columns.values())

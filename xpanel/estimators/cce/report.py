@@ -7,6 +7,7 @@ from xpanel.errors import counted
 from xpanel.estimators.cce.averages import Survey
 from xpanel.estimators.cce.method import Method
 from xpanel.estimators.cce.tally import Tally, singular_terms
+from xpanel.model.expressions import feeds_back
 
 _CORRECTIONS = {"jackknife": "half-panel jackknife", "recursive": "recursive mean adjustment"}
 
@@ -46,6 +47,20 @@ def warnings(method: Method, tally: Tally, n_units: int, converged: bool) -> lis
             "closest, and have no analytic standard errors."
         )
     return notes
+
+
+def remarks(method: Method) -> list[str]:
+    """For the summary alone: true of the model as chosen, so no cause for a warning."""
+    model = method.design.model
+    outcome = model.formula.dependent.expression
+    is_dynamic = any(feeds_back(term.expression, outcome) for term in model.formula.regressors)
+    if not is_dynamic or method.name == "ccepbc":
+        return []
+    return [
+        f"With a lagged dependent variable {method.name} is biased unless T is long"
+        f"{', even with this correction' if model.correction else ''}, and more units do not help. "
+        "See ccepbc."
+    ]
 
 
 def _units_left_out(method: Method, tally: Tally, n_units: int) -> str:

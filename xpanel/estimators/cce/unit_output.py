@@ -14,16 +14,18 @@ from xpanel.estimators.cce.method import Method
 
 
 def unit_outputs(
-    source: Source, method: Method, params: Floats, width: int
+    source: Source, method: Method, params: Floats
 ) -> dict[str, Callable[[], xr.DataArray]]:
     outputs: dict[str, Callable[[], xr.DataArray]] = {
-        name: partial(source.by_period, partial(_series, name, method, params), name, width)
+        name: partial(source.by_period, partial(_series, name, method, params), name, method.width)
         for name in ("resid", "fitted")
     }
     if isinstance(method, MeanGroup):
         terms = {"term": method.design.model.formula.labels}
         function = partial(_unit_params, method)
-        outputs["unit_params"] = partial(source.by_column, function, "unit_params", terms, width)
+        outputs["unit_params"] = partial(
+            source.by_column, function, "unit_params", terms, method.width
+        )
     return outputs
 
 

@@ -1,51 +1,20 @@
-"""`ds.panel`: every estimator and diagnostic, as a method on an xarray Dataset."""
+"""The `ds.panel` methods of the CCE family."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import xarray as xr
-
-from xpanel.data.calendar import Frequency
-from xpanel.data.panel import Panel, with_dims
-from xpanel.diagnostics import coverage
-from xpanel.errors import FormulaError
+from xpanel.accessor.base import Methods
+from xpanel.estimators.bootstrap.options import Vcov
 from xpanel.estimators.cce.bias_corrected import BiasCorrected
 from xpanel.estimators.cce.fit import fit_cce
 from xpanel.estimators.cce.mean_group import MeanGroup
 from xpanel.estimators.cce.method import Method
 from xpanel.estimators.cce.model import AverageLags, AverageUnits, CceModel, Correction
 from xpanel.estimators.cce.pooled import Pooled
-from xpanel.model.formula import Formula, parse_formula
 from xpanel.results.result import Result
 
 
-@xr.register_dataset_accessor("panel")
-class PanelAccessor:
-    """Panel methods of a Dataset with a unit and a time dimension, in memory or lazy."""
-
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
-
-    def with_dims(
-        self, *, unit: Hashable | None = None, time: Hashable | None = None, freq: Frequency = None
-    ) -> xr.Dataset:
-        """The Dataset with these dimensions renamed "unit" and "time".
-
-        `freq` sets its calendar, as in `from_dataframe`.
-        """
-        return with_dims(self._dataset, unit, time, freq)
-
-    def describe(self, variables: str | Sequence[str] | None = None) -> coverage.Description:
-        """Size, balance and gaps: of all numeric variables, of those listed, or of a formula."""
-        return coverage.describe(Panel.of(self._dataset), variables)
-
-    def balance(self, variables: str | Sequence[str] | None = None) -> xr.Dataset:
-        """Keep the units that have `variables` in every period in which any unit has them.
-
-        `variables` is as in `describe`. Empty periods at the ends go too, unless lags need them.
-        """
-        return coverage.balance(Panel.of(self._dataset), variables)
-
+class CceMethods(Methods):
     def ccep(
         self,
         formula: str | None = None,
@@ -57,7 +26,7 @@ class PanelAccessor:
         common: Sequence[str] = (),
         trend: bool = False,
         correction: Correction = None,
-        vcov: str = "cluster",
+        vcov: Vcov = "cluster",
     ) -> Result:
         """Pooled common correlated effects (Pesaran 2006; Zhou and Zhang 2016).
 
@@ -83,7 +52,7 @@ class PanelAccessor:
         correction
             For a lagged dependent variable: "jackknife" or "recursive". See also `ccepbc`.
         vcov
-            "cluster" (by unit) or "nonparametric".
+            "cluster" (by unit), "nonparametric", "bootstrap" or a `Bootstrap`.
         """
         return self._fit_cce(Pooled, locals())
 
@@ -97,7 +66,7 @@ class PanelAccessor:
         average_units: AverageUnits = "all",
         common: Sequence[str] = (),
         trend: bool = False,
-        vcov: str = "cluster",
+        vcov: Vcov = "cluster",
     ) -> Result:
         """Bias-corrected dynamic pooled CCE (De Vos and Everaert 2021), consistent for fixed T.
 
@@ -117,7 +86,7 @@ class PanelAccessor:
         common: Sequence[str] = (),
         trend: bool = False,
         correction: Correction = None,
-        vcov: str = "nonparametric",
+        vcov: Vcov = "nonparametric",
     ) -> Result:
         """CCE mean group (Pesaran 2006; Chudik and Pesaran 2015): the mean of the units' slopes.
 
@@ -128,11 +97,6 @@ class PanelAccessor:
 
     def _fit_cce(self, kind: type[Method], arguments: dict[str, Any]) -> Result:
         options = {k: v for k, v in arguments.items() if k not in ("self", "formula", "vcov")}
-        panel = Panel.of(self._dataset)
+        panel = self._panel()
         model = CceModel.specify(panel, self._formula(arguments["formula"]), **options)
         return fit_cce(kind, panel, model, arguments["vcov"])
-
-    def _formula(self, text: str | None) -> Formula:
-        if text is None and "formula" not in self._dataset.attrs:
-            raise FormulaError("Give a formula, such as 'y ~ x1 + x2'.")
-        return parse_formula(self._dataset.attrs["formula"] if text is None else text)

@@ -1,0 +1,14 @@
+"""`ds.panel`: every estimator and diagnostic, as a method on an xarray Dataset."""
+
+import xarray as xr
+
+from xpanel.accessor.cce import CceMethods
+from xpanel.accessor.shape import ShapeMethods
+
+
+@xr.register_dataset_accessor("panel")
+class PanelAccessor(
+    ShapeMethods,
+    CceMethods,
+):
+    """Panel methods of a Dataset with a unit and a time dimension, in memory or lazy."""

@@ -1,0 +1,21 @@
+"""What every family of `ds.panel` methods starts from."""
+
+import xarray as xr
+
+from xpanel.data.panel import Panel
+from xpanel.errors import FormulaError
+from xpanel.model.formula import Formula, parse_formula
+
+
+class Methods:
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def _panel(self) -> Panel:
+        """Made for each call, since xarray keeps an accessor while its Dataset changes."""
+        return Panel.of(self._dataset)
+
+    def _formula(self, text: str | None) -> Formula:
+        if text is None and "formula" not in self._dataset.attrs:
+            raise FormulaError("Give a formula, such as 'y ~ x1 + x2'.")
+        return parse_formula(self._dataset.attrs["formula"] if text is None else text)

@@ -1,0 +1,33 @@
+"""A hash of a model's data that depends on every value and its place, but not on chunks."""
+
+import zlib
+
+import numpy as np
+
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def fingerprint(source: Source) -> str:
+    """Takes one read of the data. It tells data apart; it is no defence against forgery."""
+    total = source.reduce(_hash_tile, "Fingerprinting the data")
+    return f"{source.panel.n_units} x {len(source.panel.calendar)}, {total % 2**64:016x}"
+
+
+def _hash_tile(tile: Tile) -> int:
+    units = np.arange(tile.start, tile.start + tile.n_units, dtype=np.uint64)
+    places = _mixed(units * tile.n_periods + np.arange(tile.n_periods, dtype=np.uint64)[:, None])
+    total = 0
+    for name in tile.raw:
+        values = tile.numbers(name)
+        bits = np.where(np.isnan(values), np.nan, values).view(np.uint64)  # one pattern for NaN
+        total += int(_mixed(_mixed(bits) + places + zlib.crc32(name.encode())).sum())
+    return total
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        bits = (bits ^ (bits >> 32)) * _ODD
+    return bits

@@ -1,0 +1,132 @@
+"""Resampling units as weights: a draw is a count per unit, never a copy of the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from xpanel.arrays import Floats, Ints
+from xpanel.data.tile import Tile
+from xpanel.engine.streams import RUN_UNITS, Purpose, by_unit, runs, stream
+
+BATCH_DRAWS = 8  # share a random stream, so this is part of what a seed means
+_PRODUCTS_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """Sums over units that a draw reweights.
+
+    `function` gives (feature, unit). With `n_paired`, that many of its last rows are not summed
+    themselves: their products in pairs are, packed as an upper triangle after the other features.
+    It must not depend on where a unit stands in the panel.
+    """
+
+    function: Callable[[Tile], Floats]
+    n_paired: int = 0
+
+
+@dataclass(frozen=True)
+class Counts:
+    """How often each of `n_units` units is picked in each draw: multinomial, from the seed."""
+
+    seed: int
+    n_units: int
+
+    def of(self, draws: Sequence[int], start: int, stop: int) -> Floats:
+        """(draw, unit) for the units from `start` to `stop`."""
+        batches = {
+            batch: np.hstack(
+                [self._run(batch, run)[:, part] for run, part in runs(start, stop, RUN_UNITS)]
+            )
+            for batch in {draw // BATCH_DRAWS for draw in draws}
+        }
+        rows = [batches[draw // BATCH_DRAWS][draw % BATCH_DRAWS] for draw in draws]
+        return np.array(rows, dtype=np.float64)
+
+    def _run(self, batch: int, run: int) -> Ints:
+        size = min(RUN_UNITS, self.n_units - run * RUN_UNITS)
+        totals = _picks_per_run(self.seed, self.n_units, batch)[:, run]
+        rng = stream(self.seed, Purpose.PICKS_IN_RUN, batch, run)
+        picks = rng.integers(size, size=totals.sum(), dtype=np.uint16)
+        cells = np.repeat(size * np.arange(BATCH_DRAWS), totals) + picks
+        return np.bincount(cells, minlength=BATCH_DRAWS * size).reshape(BATCH_DRAWS, size)
+
+
+@lru_cache(maxsize=32)
+def _picks_per_run(seed: int, n_units: int, batch: int) -> Ints:
+    sizes = np.diff(np.append(np.arange(0, n_units, RUN_UNITS), n_units))
+    rng = stream(seed, Purpose.PICKS_PER_RUN, batch)
+    return rng.multinomial(n_units, sizes / n_units, size=BATCH_DRAWS)
+
+
+def shared_sums(statistic: Statistic, counts: Counts, draws: Sequence[int], tile: Tile) -> Floats:
+    """(draw, sum) for draws that have one statistic: a matrix product with their counts."""
+    weights = counts.of(draws, tile.start, tile.start + tile.n_units)
+    return _weighted_sums(statistic, statistic.function(tile), weights)
+
+
+def own_sums(
+    statistics: Sequence[Statistic], counts: Counts, draws: Sequence[int], tile: Tile
+) -> list[Floats | None]:
+    """The sums of draws that each have their own statistic, on the units that each has picked."""
+    sums: list[Floats | None] = []
+    all_weights = counts.of(draws, tile.start, tile.start + tile.n_units)
+    for statistic, weights in zip(statistics, all_weights, strict=True):
+        picked = np.flatnonzero(weights)
+        if not len(picked):
+            sums.append(None)
+            continue
+        features = statistic.function(tile.select(picked))
+        sums.append(_weighted_sums(statistic, features, weights[np.newaxis, picked])[0])
+    return sums
+
+
+def _weighted_sums(statistic: Statistic, features: Floats, weights: Floats) -> Floats:
+    plain, paired = np.split(features, [len(features) - statistic.n_paired])
+    n_products = len(paired) * (len(paired) + 1) // 2
+    totals = np.zeros((len(weights), n_products))
+    step = max(_PRODUCTS_AT_ONCE // max(n_products, 1), 64)
+    for first in range(0, features.shape[1] if n_products else 0, step):
+        part = paired[:, first : first + step]
+        products, offset = np.empty((n_products, part.shape[1])), 0
+        for index, row in enumerate(part):
+            np.multiply(row, part[index:], out=products[offset:][: len(part) - index])
+            offset += len(part) - index
+        totals += weights[:, first : first + step] @ products.T
+    return np.hstack([weights @ plain.T, totals])
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Every unit in one of `size` groups, independently and at random, since files come sorted."""
+
+    seed: int
+    size: int
+
+    def of(self, start: int, stop: int) -> Ints:
+        return by_unit(self.seed, Purpose.GROUPS, start, stop, self.size)
+
+    def sums(self, features: Floats, tile: Tile, n_paired: int = 0) -> Floats:
+        """(group, sum) of features that are laid out as a `Statistic`'s are."""
+        plain, paired = np.split(features, [len(features) - n_paired])
+        groups, units = self.of(tile.start, tile.start + tile.n_units), np.arange(tile.n_units + 1)
+        members = csc_array((np.ones(tile.n_units), groups, units), (self.size, tile.n_units))
+        totals = members @ plain.T
+        return np.hstack([totals, self._products(paired, groups)]) if n_paired else totals
+
+    def statistic_sums(self, statistic: Statistic, tile: Tile) -> Floats:
+        return self.sums(statistic.function(tile), tile, statistic.n_paired)
+
+    def _products(self, rows: Floats, groups: Ints) -> Floats:
+        """Each group's Gram matrix, from a stack of its units padded with zeros to one length."""
+        sizes = np.bincount(groups, minlength=self.size)
+        order = np.argsort(groups.astype(np.min_scalar_type(self.size)), kind="stable")
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        stacks = np.zeros((self.size, sizes.max(), len(rows)))
+        stacks[groups, places] = rows.T
+        upper = np.flatnonzero(np.triu(np.ones((len(rows), len(rows)))))
+        return (stacks.mT @ stacks).reshape(self.size, -1).take(upper, axis=1)

@@ -1,0 +1,67 @@
+"""What happens inside a task: a block is cut into tiles, and a function runs on each."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from xpanel.arrays import AnyArray, Floats
+from xpanel.data.tile import BadValues, Tile
+from xpanel.engine.progress import Report
+from xpanel.engine.sums import add
+
+Job: TypeAlias = tuple[Callable[[Tile], Any], Callable[[Any], Any] | None]  # sum this, then do that
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """All that a task carries besides its function."""
+
+    names: tuple[str, ...]  # of the arrays that vary by unit
+    template: Tile  # holds the calendar, and the arrays that do not
+    tile_units: int
+
+    def reduce(
+        self,
+        functions: Sequence[Callable[[Tile], Any]],
+        start: int,
+        n_units: int,
+        arrays: Sequence[AnyArray],
+        report: Report | None = None,
+    ) -> list[Any]:
+        totals: list[Any] = [None] * len(functions)
+        for tile in self._tiles(start, n_units, arrays):
+            for index, function in enumerate(functions):
+                totals[index] = add(totals[index], _sums_or_fault(function, tile))
+                if report:
+                    done = (tile.start - start) * len(functions) + (index + 1) * tile.n_units
+                    report(done, n_units * len(functions))
+        return totals
+
+    def map(
+        self,
+        function: Callable[[Tile], Floats],
+        start: int,
+        n_units: int,
+        arrays: Sequence[AnyArray],
+    ) -> Floats:
+        return np.concatenate([function(tile).T for tile in self._tiles(start, n_units, arrays)])
+
+    def _tiles(self, start: int, n_units: int, arrays: Sequence[AnyArray]) -> Iterable[Tile]:
+        for first in range(0, n_units, self.tile_units):
+            last = min(first + self.tile_units, n_units)
+            own = {name: array[first:last] for name, array in zip(self.names, arrays, strict=True)}
+            raw = {**self.template.raw, **own}
+            yield replace(self.template, start=start + first, n_units=last - first, raw=raw)
+
+
+def _sums_or_fault(function: Callable[[Tile], Any], tile: Tile) -> Any:
+    try:
+        return function(tile)
+    except BadValues as fault:
+        return replace(fault)  # without the traceback, which holds the tile
+
+
+def finish(job: Job, total: Any) -> Any:
+    return total if job[1] is None or isinstance(total, BadValues) else job[1](total)

@@ -1,0 +1,93 @@
+"""How an estimator describes a draw, and the running of many draws side by side."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from xpanel.arrays import Floats
+from xpanel.data.tile import Tile
+from xpanel.engine.resample import BATCH_DRAWS, Counts, Statistic, own_sums, shared_sums
+from xpanel.engine.source import Source
+from xpanel.errors import ModelError
+
+_SHARED_DRAWS_PER_TASK = 128  # enough to pay for making the features once more
+
+
+class Estimate(NamedTuple):
+    params: Floats
+    converged: bool = True
+
+
+class Refit(NamedTuple):
+    """A pass over a draw's units, and what follows from its sums: an estimate, or another pass.
+
+    `solve` raises `ModelError` for a draw that does not identify the model. Both parts are sent
+    to the workers, so they hold nothing of size N.
+    """
+
+    statistic: Statistic
+    solve: Callable[[Floats], "Estimate | Refit"]
+
+
+Outcome: TypeAlias = Estimate | None  # None is a draw that failed
+
+
+def exact_draws(
+    source: Source, refit: Refit, counts: Counts, draws: range, label: str
+) -> list[Outcome]:
+    """Each step is one graph over blocks of units and batches of draws."""
+    states: dict[int, Refit | Outcome] = {}
+    batches = _batches(draws, _SHARED_DRAWS_PER_TASK)
+    functions: list[Callable[[Tile], Any]] = [
+        partial(shared_sums, refit.statistic, counts, batch) for batch in batches
+    ]
+    steps = [[refit] * len(batch) for batch in batches]
+    while batches:
+        finishes = [partial(solve_each, step) for step in steps]
+        solved = source.reduce_each(functions, finishes, label)
+        for batch, outcomes in zip(batches, solved, strict=True):
+            states.update(zip(batch, outcomes, strict=True))
+        pending = {draw: state for draw, state in states.items() if isinstance(state, Refit)}
+        batches = _batches(list(pending), BATCH_DRAWS)
+        steps = [[pending[draw] for draw in batch] for batch in batches]
+        functions = [
+            partial(own_sums, [state.statistic for state in step], counts, batch)
+            for step, batch in zip(steps, batches, strict=True)
+        ]
+    return _finished(states.values())
+
+
+def grouped_draws(group_sums: Floats, refit: Refit, counts: Counts, draws: range) -> list[Outcome]:
+    outcomes: list[Outcome] = []
+    for batch in _batches(draws, _SHARED_DRAWS_PER_TASK):
+        sums = counts.of(batch, 0, counts.n_units) @ group_sums
+        outcomes += _finished(solve_each([refit] * len(batch), sums))
+    return outcomes
+
+
+def solve_each(refits: Sequence[Refit], sums: Iterable[Floats]) -> list[Refit | Outcome]:
+    return [_solve(refit, total) for refit, total in zip(refits, sums, strict=True)]
+
+
+def _solve(refit: Refit, sums: Floats) -> Refit | Outcome:
+    try:
+        with np.errstate(all="ignore"):
+            state = refit.solve(sums)
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+    return state if isinstance(state, Refit) or np.isfinite(state.params).all() else None
+
+
+def _finished(states: Iterable[Refit | Outcome]) -> list[Outcome]:
+    outcomes = []
+    for state in states:
+        if isinstance(state, Refit):
+            raise TypeError("A grouped draw must finish in one step.")
+        outcomes.append(state)
+    return outcomes
+
+
+def _batches(draws: Sequence[int], size: int) -> list[Sequence[int]]:
+    return [draws[first : first + size] for first in range(0, len(draws), size)]

@@ -1,0 +1,165 @@
+"""A CCE fit on resampled units, in the three forms that the bootstrap can run."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from xpanel.arrays import Floats, Ints, Mask
+from xpanel.data.tile import Tile
+from xpanel.engine.resample import Statistic
+from xpanel.errors import ModelError
+from xpanel.estimators.bootstrap.refit import Estimate, Refit
+from xpanel.estimators.cce.averages import PeriodSums, Survey, averaged_samples
+from xpanel.estimators.cce.design import Design
+from xpanel.estimators.cce.method import Method
+from xpanel.estimators.cce.model import CceModel
+from xpanel.kernels.moments import n_pairs, pair_index
+from xpanel.model.expressions import Expression, split_lag
+from xpanel.model.sample import Evaluator, Sample, masked
+
+_MAX_STACKED_SERIES = 96  # longer, and a draw is cheaper as a pass of its own
+
+
+@dataclass(frozen=True)
+class Redraw:
+    """The full-sample fit, as far as its draws need it."""
+
+    method: Method
+    average_noise: Floats
+    regressor_noise: list[Floats]  # by projection
+
+    def with_averages(self, sums: PeriodSums) -> "Redraw":
+        design = Design.build(self.method.design.model, sums, self.average_noise)
+        return replace(self, method=replace(self.method, design=design))
+
+    def estimate(self, total: Floats) -> Estimate:
+        if not self.method.is_identified(total, self.regressor_noise):
+            raise ModelError("This draw does not identify the model.")
+        solution = self.method.solve(total)
+        return Estimate(solution.params, solution.converged)
+
+    def at_fixed_averages(self) -> Refit:
+        return Refit(Statistic(self.method.tile_features), self.estimate)
+
+    def in_two_passes(self, survey: Survey) -> Refit:
+        """The draw's averages, then its own projection of every unit that it picked."""
+        periods = None if survey.complete is None else survey.complete.periods
+        features = partial(_average_features, self.method.design.model, periods)
+        return Refit(Statistic(features), self._after_averages)
+
+    def _after_averages(self, sums: Floats) -> Refit:
+        totals, counts = sums.reshape(2, len(self.average_noise), -1)
+        return self.with_averages(PeriodSums(totals, counts)).at_fixed_averages()
+
+    def in_one_pass(self, stack: "Stack") -> Refit:
+        return Refit(stack.statistic, partial(self._from_stack, stack))
+
+    def _from_stack(self, stack: "Stack", sums: Floats) -> Estimate:
+        redraw = self.with_averages(stack.period_sums(sums))
+        method, design = redraw.method, redraw.method.design
+        features = method.features(design.projections(stack.stand_in_units(sums, design)))
+        return redraw.estimate(features.sum(axis=1))
+
+
+def _average_features(model: CceModel, complete_periods: Mask | None, tile: Tile) -> Floats:
+    samples = averaged_samples(model, Evaluator(tile))
+    if complete_periods is not None:
+        complete = np.logical_and.reduce(samples[0].observed[complete_periods])
+        samples = [sample.where(complete) for sample in samples]
+    return _by_unit(samples, tile)
+
+
+def _by_unit(samples: list[Sample], tile: Tile) -> Floats:
+    """Each unit's part in `PeriodSums`, flattened."""
+    series = [(values, sample.observed) for sample in samples for values in sample.series]
+    parts = np.zeros((2, len(series), tile.n_periods, tile.n_units))
+    for index, (values, observed) in enumerate(series):
+        parts[0, index, -len(values) :], parts[1, index, -len(values) :] = values, observed
+    return parts.reshape(-1, tile.n_units)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A unit's underlying series end to end, after a one.
+
+    On a balanced panel a pooled estimate depends on the units only through the Gram matrix of
+    these stacks, so a whole draw is one weighted sum.
+    """
+
+    design: Design
+    n_periods: int  # of the calendar
+
+    @classmethod
+    def if_possible(cls, method: Method, n_periods: int) -> "Stack | None":
+        stack = cls(method.design, n_periods)
+        applies = method.is_pooled and method.is_balanced and stack.size <= _MAX_STACKED_SERIES
+        return stack if applies and method.design.model.average_units == "all" else None
+
+    @cached_property
+    def _periods(self) -> Ints:
+        return self.design.rows.start + np.flatnonzero(self.design.active)
+
+    @cached_property
+    def _segments(self) -> dict[Expression, Ints]:
+        """The periods in which each underlying series is needed."""
+        segments: dict[Expression, Ints] = {}
+        for series, lag in map(split_lag, self.design.model.formula.expressions):
+            needed = self._periods - lag
+            segments[series] = np.union1d(segments.get(series, needed), needed)
+        return segments
+
+    @cached_property
+    def _places(self) -> Ints:
+        """(term, estimation period): where in the stack that value is."""
+        lengths = [len(periods) for periods in self._segments.values()]
+        starts = dict(zip(self._segments, np.cumsum([1, *lengths]), strict=False))
+        return np.array(
+            [
+                starts[series] + np.searchsorted(self._segments[series], self._periods - lag)
+                for series, lag in map(split_lag, self.design.model.formula.expressions)
+            ]
+        )
+
+    @property
+    def size(self) -> int:
+        return 1 + sum(len(periods) for periods in self._segments.values())
+
+    @property
+    def statistic(self) -> Statistic:
+        return Statistic(self.features, n_paired=self.size)
+
+    def features(self, tile: Tile) -> Floats:
+        evaluator = Evaluator(tile)
+        others = _by_unit([evaluator.sample([s]) for s in self.design.model.other_series], tile)
+        features = np.empty((len(others) + self.size, tile.n_units))
+        features[: len(others)] = others
+        stack, offset = features[len(others) :], 1
+        stack[0] = 1
+        for series, periods in self._segments.items():
+            values, segment = evaluator.values(series), stack[offset : offset + len(periods)]
+            np.take(values, periods, axis=0, out=segment, mode="clip")
+            segment -= values[periods[0]]  # a large level would cancel in the Gram matrix
+            offset += len(periods)
+        if not (in_sample := ~np.isnan(stack.sum(axis=0))).all():
+            stack[:] = masked([stack], in_sample).series[0]
+        return features
+
+    def period_sums(self, sums: Floats) -> PeriodSums:
+        others, packed = np.split(sums, [len(sums) - n_pairs(self.size)])
+        terms = np.zeros((2, len(self._places), self.n_periods))
+        terms[0][:, self._periods], terms[1][:, self._periods] = packed[self._places], packed[0]
+        return PeriodSums(*np.hstack([terms, others.reshape(2, -1, self.n_periods)]))
+
+    def stand_in_units(self, sums: Floats, design: Design) -> Sample:
+        """A few made-up units with the draw's Gram matrix, to run the usual projection on."""
+        gram = sums[len(sums) - n_pairs(self.size) :][pair_index(self.size)]
+        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        factor, order, rank, _ = dpstrf(gram / np.outer(scale, scale))
+        stacks = np.empty((self.size, rank))
+        stacks[order - 1] = np.triu(factor[:rank]).T
+        series = np.zeros((len(self._places), self.n_periods, rank))
+        series[:, self._periods] = (stacks * scale[:, np.newaxis])[self._places]
+        observed = design.active[:, np.newaxis]
+        return Sample(list(series[:, design.rows] * observed), observed)
