@@ -13,6 +13,7 @@ from xpanel.engine.streams import RUN_UNITS, Purpose, by_unit, runs, stream
 
 BATCH_DRAWS = 8  # share a random stream, so this is part of what a seed means
 _PRODUCTS_AT_ONCE = 2**19
+_GROUPED_UNITS = 8_000  # at once
 
 
 @dataclass(frozen=True)
@@ -109,24 +110,35 @@ class Groups:
     def of(self, start: int, stop: int) -> Ints:
         return by_unit(self.seed, Purpose.GROUPS, start, stop, self.size)
 
-    def sums(self, features: Floats, tile: Tile, n_paired: int = 0) -> Floats:
-        """(group, sum) of features that are laid out as a `Statistic`'s are."""
-        plain, paired = np.split(features, [len(features) - n_paired])
+    def sums(self, tile: Tile, features: Floats) -> Floats:
+        """(group, sum) of (feature, unit)."""
         groups, units = self.of(tile.start, tile.start + tile.n_units), np.arange(tile.n_units + 1)
         members = csc_array((np.ones(tile.n_units), groups, units), (self.size, tile.n_units))
-        totals = members @ plain.T
-        return np.hstack([totals, self._products(paired, groups)]) if n_paired else totals
+        return members @ features.T
 
-    def statistic_sums(self, statistic: Statistic, tile: Tile) -> Floats:
-        return self.sums(statistic.function(tile), tile, statistic.n_paired)
+    def statistic_sums(self, statistic: Statistic, block: Tile) -> Floats:
+        """(group, sum) of a statistic. The sums may be large, so give it whole blocks.
 
-    def _products(self, rows: Floats, groups: Ints) -> Floats:
-        """Each group's Gram matrix, from a stack of its units padded with zeros to one length."""
+        Groups of one size are taken together, which makes their Gram matrices one batched product.
+        """
+        groups = self.of(block.start, block.start + block.n_units)
         sizes = np.bincount(groups, minlength=self.size)
-        order = np.argsort(groups.astype(np.min_scalar_type(self.size)), kind="stable")
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        stacks = np.zeros((self.size, sizes.max(), len(rows)))
-        stacks[groups, places] = rows.T
-        upper = np.flatnonzero(np.triu(np.ones((len(rows), len(rows)))))
-        return (stacks.mT @ stacks).reshape(self.size, -1).take(upper, axis=1)
+        members = np.argsort(groups.astype(np.min_scalar_type(self.size)), kind="stable")
+        starts = np.cumsum(sizes) - sizes
+        upper = np.flatnonzero(np.triu(np.ones((statistic.n_paired,) * 2)))
+        totals = np.empty(0)
+        for size in np.unique(sizes[sizes > 0]):
+            alike = np.flatnonzero(sizes == size)
+            for batch in np.array_split(
+                alike, min(len(alike), 1 + len(alike) * size // _GROUPED_UNITS)
+            ):
+                units = members[starts[batch, np.newaxis] + np.arange(size)].ravel()
+                features = statistic.function(block.select(units)).reshape(-1, len(batch), size)
+                plain, paired = np.split(
+                    features.swapaxes(0, 1), [len(features) - statistic.n_paired], axis=1
+                )
+                if not totals.size:
+                    totals = np.zeros((self.size, plain.shape[1] + len(upper)))
+                grams = (paired @ paired.mT).reshape(len(batch), -1)
+                totals[batch] = np.hstack([plain.sum(axis=2), grams.take(upper, axis=1)])
+        return totals

@@ -1,6 +1,7 @@
 """Running a block function over every unit of a panel: in a loop, or as a Dask graph."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from xpanel.engine.progress import progress
 from xpanel.engine.tiling import Job, Tiling, finish
 
 Sums = TypeVar("Sums")
-Finished = TypeVar("Finished")
+Other = TypeVar("Other")
 
 # A tile's arrays should stay in cache, yet be so long that threads rarely wait for the GIL.
 _TILE_CELLS = 240_000
@@ -48,12 +49,23 @@ class Source:
         """
         return self._reduce(self._tiling(width, whole_blocks), [(function, None)], label)[0]
 
+    def reduce_beside(
+        self,
+        function: Callable[[Tile], Sums],
+        on_blocks: Callable[[Tile], Other],
+        label: str,
+        width: int = 1,
+    ) -> tuple[Sums, Other]:
+        """`reduce`, and in the same read a second function on whole blocks."""
+        both = partial(_beside, self._tiling(width), function, on_blocks)
+        return self.reduce(both, label, whole_blocks=True)
+
     def reduce_each(
         self,
         functions: Sequence[Callable[[Tile], Sums]],
-        finishes: Sequence[Callable[[Sums], Finished]],
+        finishes: Sequence[Callable[[Sums], Other]],
         label: str,
-    ) -> list[Finished]:
+    ) -> list[Other]:
         """Several reductions, each with a last step, in a task per block and function."""
         return self._reduce(self._tiling(1), list(zip(functions, finishes, strict=True)), label)
 
@@ -120,3 +132,16 @@ class Source:
         units = min(most, _MAX_TILE_OUTPUT // width)
         template = Tile(0, 0, self._shared, len(calendar), positions)
         return Tiling(tuple(self._by_unit), template, max(units, _MIN_TILE_UNITS))
+
+
+def _beside(
+    tiling: Tiling,
+    function: Callable[[Tile], Sums],
+    on_blocks: Callable[[Tile], Other],
+    block: Tile,
+) -> tuple[Sums, Other]:
+    arrays = [block.raw[name] for name in tiling.names]
+    (total,) = tiling.reduce([function], block.start, block.n_units, arrays)
+    if isinstance(total, BadValues):
+        raise total
+    return total, on_blocks(block)

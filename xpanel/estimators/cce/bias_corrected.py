@@ -9,6 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, warn
+from xpanel.estimators.bootstrap.refit import Estimate
 from xpanel.estimators.cce.design import Projection
 from xpanel.estimators.cce.method import Method
 from xpanel.estimators.sandwich import Solution
@@ -59,48 +60,58 @@ class BiasCorrected(Method):
         sums = used if self.is_balanced else subdiagonal_sums(projection.bases.columns) * used
         return np.vstack([projection.products * used, projection.degrees_of_freedom * used, sums])
 
-    def solve(self, total: Floats) -> Solution:
-        formula = self.design.model.formula
-        lag = formula.expressions.index(shifted(formula.dependent.expression, 1)) - 1
-        n_products = n_pairs(self.n_regressors + 1)
-        products, df = total[pair_index(self.n_regressors + 1)], total[n_products]
-        h = self._subdiagonals(total[n_products + 1 :])
-
+    def estimate(self, total: Floats) -> Estimate:
+        products, df, h = self._unpack(total)
+        lag = self._lag
         inverse = scaled_inverse(products[1:, 1:])
         ccep = inverse @ products[1:, 0]
         ssr = max(products[0, 0] - ccep @ products[1:, 0], 0.0)
         a = inverse[lag, lag]
 
         def discrepancy(rho: Any) -> Any:
+            u = polyval(rho, h) if np.ndim(rho) else rho ** np.arange(len(h)) @ h
             shift = rho - ccep[lag]
-            return shift - polyval(rho, h) * (a * ssr + shift**2) / df
+            return shift - u * (a * ssr + shift**2) / df
 
         rho, converged = _nearest_root(discrepancy, ccep[lag])
-        params = ccep + inverse[:, lag] * (rho - ccep[lag]) / a
+        return Estimate(ccep + inverse[:, lag] * (rho - ccep[lag]) / a, converged)
+
+    def solve(self, total: Floats) -> Solution:
+        params, converged = self.estimate(total)
         if not converged:  # the Jacobian is singular at the closest point: there is no variance
             return Solution(params, np.full((len(params), len(total)), np.nan), converged=False)
-
+        products, df, h = self._unpack(total)
+        lag, n_products = self._lag, n_pairs(len(products))
         orders = np.arange(len(h))
-        powers = rho**orders
+        powers = params[lag] ** orders
         u, slope = powers @ h, (orders[1:] * powers[:-1]) @ h[1:]
-        sigma2 = (ssr + (rho - ccep[lag]) ** 2 / a) / df
         with_residual = residual_products(params)
+        squared_residual = np.append(1.0, -params) @ with_residual
+        sigma2 = squared_residual @ total[:n_products] / df
+
         scores = np.zeros((len(params), len(total)))
         scores[:, :n_products] = with_residual[1:]
-        scores[lag, :n_products] += u / df * (np.append(1.0, -params) @ with_residual)
+        scores[lag, :n_products] += u / df * squared_residual
         scores[lag, n_products] = -u / df * sigma2
-        scores[lag, n_products + 1 :] = sigma2 * (
-            powers @ self._subdiagonals(np.ones(1)) if self.is_balanced else powers
-        )
+        scores[lag, n_products + 1 :] = sigma2 * (u / total[-1] if self.is_balanced else powers)
         jacobian = products[1:, 1:].copy()
         jacobian[lag] += 2 * u / df * (with_residual[1:] @ total[:n_products])
         jacobian[lag, lag] -= sigma2 * slope
         return Solution(params, scaled_inverse(jacobian) @ scores)
 
-    def _subdiagonals(self, features: Floats) -> Floats:
-        if not self.is_balanced:
-            return features
-        return features * subdiagonal_sums(self.design.basis[..., np.newaxis])[:, 0]
+    @property
+    def _lag(self) -> int:
+        """Where the lag of y stands among the regressors."""
+        formula = self.design.model.formula
+        return formula.expressions.index(shifted(formula.dependent.expression, 1)) - 1
+
+    def _unpack(self, total: Floats) -> tuple[Floats, float, Floats]:
+        n_products = n_pairs(self.n_regressors + 1)
+        h = total[n_products + 1 :]
+        if self.is_balanced:
+            lagged = [np.correlate(c, c, "full")[len(c) :] for c in self.design.basis]
+            h = h * np.sum(lagged, axis=0)
+        return total[pair_index(self.n_regressors + 1)], total[n_products], h
 
 
 def _nearest_root(function: Callable[[Any], Any], start: float) -> tuple[float, bool]:

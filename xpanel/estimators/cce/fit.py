@@ -7,7 +7,6 @@ from typing import NamedTuple
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
-from xpanel.engine.resample import Groups
 from xpanel.engine.source import Source
 from xpanel.errors import warn
 from xpanel.estimators.bootstrap.options import Vcov, read_vcov
@@ -25,6 +24,7 @@ from xpanel.results.draws import Draws
 from xpanel.results.record import Record
 from xpanel.results.result import Result
 
+_SECOND_PASS = "Projecting the units"
 _Spread = Callable[[Tile, Floats], Floats | None]  # from the features to what the errors need
 
 
@@ -83,7 +83,8 @@ def fit_cce(kind: type[Method], panel: Panel, model: CceModel, vcov: Vcov) -> Re
 
 
 def _with_analytic_errors(source: Source, method: Method) -> _Estimates:
-    sums = _second_pass(source, method, _gram)
+    sums = source.reduce(partial(_unit_sums, method, _gram), _SECOND_PASS, method.width)
+    check_identified(method, sums.tally)
     solution = method.solve(sums.features)
     cov = sandwich(solution.influence, sums.spread, source, method.tile_features)
     return _Estimates(solution, sums.tally, cov, method.describe_vcov(sums.features))
@@ -94,8 +95,15 @@ def _with_bootstrap(
 ) -> _Estimates:
     stack = Stack.if_possible(method, len(source.panel.calendar))
     groups = resampling.groups(costly=stack is None)
-    spread = partial(_sums_by_group, groups, stack) if groups else None
-    sums = _second_pass(source, method, spread, whole_blocks=bool(groups and stack))
+    if groups and stack:
+        by_group = partial(groups.statistic_sums, stack.statistic)
+        function = partial(_unit_sums, method, None)
+        sums, spread = source.reduce_beside(function, by_group, _SECOND_PASS, method.width)
+        sums = sums._replace(spread=spread)
+    else:
+        function = partial(_unit_sums, method, groups.sums if groups else None)
+        sums = source.reduce(function, _SECOND_PASS, method.width)
+    check_identified(method, sums.tally)
 
     redraw = Redraw(method, survey.noise, [part.noise[1:] for part in sums.tally.variation])
     if groups:
@@ -111,29 +119,11 @@ def _with_bootstrap(
     return _Estimates(method.solve(sums.features), sums.tally, draws.cov, words, draws)
 
 
-def _second_pass(
-    source: Source, method: Method, spread: _Spread | None, whole_blocks: bool = False
-) -> _UnitSums:
-    function = partial(_unit_sums, method, spread)
-    sums = source.reduce(function, "Projecting the units", method.width, whole_blocks=whole_blocks)
-    check_identified(method, sums.tally)
-    return sums
-
-
 def _unit_sums(method: Method, spread: _Spread | None, tile: Tile) -> _UnitSums:
     projections = method.design.projections(method.design.sample(tile))
     features, tally = method.features(projections), tally_tile(method, projections)
-    del projections  # the largest arrays of the pass
     return _UnitSums(features.sum(axis=1), spread(tile, features) if spread else None, tally)
 
 
 def _gram(_tile: Tile, features: Floats) -> Floats | None:
     return feature_gram(features)
-
-
-def _sums_by_group(groups: Groups, stack: Stack | None, tile: Tile, features: Floats) -> Floats:
-    return (
-        groups.sums(stack.features(tile), tile, stack.size)
-        if stack
-        else groups.sums(features, tile)
-    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
+from xpanel.estimators.bootstrap.refit import Estimate
 from xpanel.estimators.cce.design import Design, Projection
 from xpanel.estimators.sandwich import Solution
 from xpanel.kernels.moments import least_squares
@@ -54,6 +55,11 @@ class Method(ABC):
 
     @abstractmethod
     def solve(self, total: Floats) -> Solution: ...
+
+    def estimate(self, total: Floats) -> Estimate:
+        """As `solve`, for a bootstrap draw, which needs no influence."""
+        solution = self.solve(total)
+        return Estimate(solution.params, solution.converged)
 
     def is_identified(self, total: Floats, noise: list[Floats]) -> bool:
         """Whether a bootstrap draw's sums can be solved; `noise` is the full sample's."""

@@ -37,8 +37,7 @@ class Redraw:
     def estimate(self, total: Floats) -> Estimate:
         if not self.method.is_identified(total, self.regressor_noise):
             raise ModelError("This draw does not identify the model.")
-        solution = self.method.solve(total)
-        return Estimate(solution.params, solution.converged)
+        return self.method.estimate(total)
 
     def at_fixed_averages(self) -> Refit:
         return Refit(Statistic(self.method.tile_features), self.estimate)
@@ -128,9 +127,9 @@ class Stack:
 
     @property
     def statistic(self) -> Statistic:
-        return Statistic(self.features, n_paired=self.size)
+        return Statistic(self._features, n_paired=self.size)
 
-    def features(self, tile: Tile) -> Floats:
+    def _features(self, tile: Tile) -> Floats:
         evaluator = Evaluator(tile)
         others = _by_unit([evaluator.sample([s]) for s in self.design.model.other_series], tile)
         features = np.empty((len(others) + self.size, tile.n_units))
