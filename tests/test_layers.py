@@ -16,6 +16,7 @@ LAYERS = [
     {"diagnostics", "simulate", "datasets", "store"},
     {"accessor"},
     {"methods"},
+    {"jobs"},
     {"cli"},
     {"__init__", "__main__"},
 ]

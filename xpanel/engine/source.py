@@ -11,6 +11,7 @@ from xpanel.arrays import AnyArray, Floats
 from xpanel.data.panel import Panel, units_per_chunk
 from xpanel.data.tile import BadValues, Tile
 from xpanel.engine.progress import progress
+from xpanel.engine.rehearsal import stop_if_rehearsing
 from xpanel.engine.tiling import Job, Tiling, finish
 
 Sums = TypeVar("Sums")
@@ -70,6 +71,7 @@ class Source:
         return self._reduce(self._tiling(1), list(zip(functions, finishes, strict=True)), label)
 
     def _reduce(self, tiling: Tiling, jobs: Sequence[Job], label: str) -> list[Any]:
+        stop_if_rehearsing()
         arrays = list(self._by_unit.values())
         if self.is_lazy:
             from xpanel.engine import graphs

@@ -1,0 +1,110 @@
+"""Checking a job against its store and its output folder, and running what is left of it."""
+
+import hashlib
+import json
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xpanel import methods
+from xpanel.engine.clusters.start import check_available, computing
+from xpanel.engine.progress import logger
+from xpanel.engine.rehearsal import rehearsal
+from xpanel.errors import PanelError, PanelWarning
+from xpanel.files import write_text
+from xpanel.jobs.file import Job, JobError, Model
+from xpanel.store.read import open_panel, store_fingerprint
+from xpanel.version import __version__
+
+
+@dataclass(frozen=True)
+class Task:
+    """One model on one state of the store."""
+
+    model: Model
+    folder: Path
+    data: str
+
+    @property
+    def path(self) -> Path:
+        return self.folder / f"{self.model.name}.json"
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """Saved with the result, so that an edited model or a new store is not skipped."""
+        return {"model": self.model.model_dump(mode="json"), "store": self.data}
+
+    @property
+    def checkpoint(self) -> Path:
+        key = json.dumps([self.origin, __version__], sort_keys=True).encode()
+        return self.folder / f".{self.model.name}+{hashlib.sha256(key).hexdigest()[:16]}.checkpoint"
+
+    def is_finished(self) -> bool:
+        try:
+            return bool(json.loads(self.path.read_bytes())["job"] == self.origin)
+        except (OSError, ValueError, LookupError, TypeError):
+            return False
+
+    def run(self, ds: xr.Dataset) -> None:
+        model = self.model
+        result = methods.call(ds, model.method, model.formula, model.options(self.checkpoint))
+        write_text(self.folder / f"{model.name}.txt", f"{result}\n", overwrite=True)
+        content = json.loads(result.to_json()) | {"job": self.origin}
+        write_text(self.path, json.dumps(content, indent=1) + "\n", overwrite=True)
+        for checkpoint in self.folder.glob(f".{model.name}+*.checkpoint"):
+            checkpoint.unlink()
+
+
+def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
+    """The store and the models still to fit. Reports every mistake at once, and reads no data."""
+    ds, data = open_panel(job.store), store_fingerprint(job.store)
+    pending, mistakes = [], []
+    for task in (Task(model, Path(job.output), data) for model in job.models):
+        model = task.model
+        try:
+            with rehearsal(), warnings.catch_warnings(action="ignore", category=PanelWarning):
+                methods.call(ds, model.method, model.formula, model.options())
+        except (PanelError, TypeError) as error:
+            mistakes.append(f"{model.name}: {error}")
+        if task.is_finished():
+            logger.info("%s: finished before, skipped", model.name)
+        elif task.path.exists() and not overwrite:
+            mistakes.append(
+                f"{model.name}: {task.path} is from another model or other data. Rename the "
+                "model, or pass --overwrite."
+            )
+        else:
+            pending.append(task)
+    if mistakes:
+        raise JobError("\n  ".join(["The job has mistakes:", *mistakes]))
+    if pending:
+        check_available(job.compute)
+    return ds, pending
+
+
+def run_job(job: Job, ds: xr.Dataset, tasks: list[Task]) -> list[str]:
+    """Fit each model, going on after a failure. Returns the names of those that failed."""
+    folder = Path(job.output)
+    write_text(folder / ".writable", "", overwrite=True)  # known before any node is asked for
+    (folder / ".writable").unlink()
+    failed = []
+    with computing(job.compute, folder):
+        for task in tasks:
+            name, started = task.model.name, time.monotonic()
+            logger.info("%s: started", name)
+            try:
+                task.run(ds)
+            except Exception as error:
+                failed.append(name)
+                logger.error(
+                    "%s: failed: %s", name, error, exc_info=not isinstance(error, PanelError)
+                )
+            else:
+                logger.info(
+                    "%s: wrote %s after %.0f s", name, task.path, time.monotonic() - started
+                )
+    return failed
