@@ -3,6 +3,7 @@
 import xarray as xr
 
 from xpanel.accessor.cce import CceMethods
+from xpanel.accessor.gmm import GmmMethods
 from xpanel.accessor.shape import ShapeMethods
 
 
@@ -10,5 +11,6 @@ from xpanel.accessor.shape import ShapeMethods
 class PanelAccessor(
     ShapeMethods,
     CceMethods,
+    GmmMethods,
 ):
     """Panel methods of a Dataset with a unit and a time dimension, in memory or lazy."""

@@ -5,5 +5,6 @@ A unit's values depend on the seed and its position alone: not on chunks, schedu
 """
 
 from xpanel.simulate.cce import de_vos_everaert, zhou_zhang
+from xpanel.simulate.gmm import juodis_sarafidis
 
-__all__ = ["de_vos_everaert", "zhou_zhang"]
+__all__ = ["de_vos_everaert", "juodis_sarafidis", "zhou_zhang"]

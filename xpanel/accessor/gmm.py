@@ -1,0 +1,120 @@
+"""The `ds.panel` methods for GMM in short panels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+from xpanel.accessor.base import Methods
+from xpanel.estimators.bootstrap.options import Vcov
+from xpanel.estimators.gmm.dynamic import fit_dynamic_gmm
+from xpanel.estimators.gmm.factor import fit_factor_gmm
+from xpanel.estimators.gmm.proxies import Criterion
+from xpanel.estimators.gmm.selection import FactorCount, Select
+from xpanel.results.result import Result
+
+
+class GmmMethods(Methods):
+    def factor_gmm(
+        self,
+        formula: str | None = None,
+        *,
+        endogenous: Sequence[str] = (),
+        predetermined: Sequence[str] = (),
+        instruments: Sequence[str] = (),
+        max_lags: int | None = None,
+        proxies: Sequence[str] = (),
+        weights: Sequence[str] = ("1",),
+        select: Select = None,
+        n_factors: FactorCount = "auto",
+        criterion: Criterion = "er",
+        common: Sequence[str] = (),
+        effects: Literal["none", "unit"] = "none",
+        steps: int = 2,
+        first_step: Literal["zz", "identity"] = "zz",
+        proxy_error: bool = True,
+        windmeijer: bool = True,
+        vcov: Vcov = "cluster",
+        seed: int = 0,
+    ) -> Result:
+        """GMM with proxies for the factors (Juodis and Sarafidis 2022), consistent for fixed T.
+
+        A lag of the dependent variable is predetermined. Other regressors are strictly exogenous
+        unless they are listed. The result has `tests["J"]`, and the BIC among its `statistics`.
+
+        Parameters
+        ----------
+        formula
+            Such as "y ~ lag(y) + x". The default is `ds.attrs["formula"]`.
+        endogenous
+            Variables or terms that may be correlated with this period's error and earlier ones.
+        predetermined
+            Variables or terms that may be correlated with earlier errors only.
+        instruments
+            External instruments; strictly exogenous unless also endogenous or predetermined.
+        max_lags
+            The most lags of each variable that instrument one period; the nearest are taken.
+        proxies
+            Variables whose weighted averages stand in for the factors. With none there is no
+            unobserved factor.
+        weights
+            Unit weights, such as "1", "first(y)" and "first(y)**2". Each proxy is averaged with
+            each weight. first(y) is the unit's value in the panel's first period.
+        select
+            None uses every average, "regularize" their principal components, and "bic" the best
+            subset. The result's `tables` has the "eigenvalues" or the "candidates".
+        n_factors
+            The number of components, or the size of the largest subset, or "auto".
+        criterion
+            What counts the components: the eigenvalue ratio "er" or the growth ratio "gr".
+        common
+            Observed factors: variables that are the same for all units.
+        effects
+            "none", or "unit" for unit effects: a constant among the observed factors.
+        steps
+            1, or 2 for the efficient weight.
+        first_step
+            The first weight: "zz" for the inverse of Z'Z, or "identity" as in the paper's tables.
+        proxy_error
+            Whether the weight and the standard errors allow for the proxies' sampling error.
+        windmeijer
+            Whether two-step standard errors have Windmeijer's finite-sample correction.
+        vcov
+            "cluster" (by unit), "bootstrap" or a `Bootstrap`.
+        seed
+            For the random signs of the mock column that counts the components.
+        """
+        return self._fit_gmm(fit_factor_gmm, locals())
+
+    def dynamic_gmm(
+        self,
+        formula: str | None = None,
+        *,
+        system: bool = False,
+        endogenous: Sequence[str] = (),
+        predetermined: Sequence[str] = (),
+        instruments: Sequence[str] = (),
+        max_lags: int | None = None,
+        collapse: bool = False,
+        effects: Literal["unit", "twoway"] = "unit",
+        steps: int = 2,
+        windmeijer: bool = True,
+        vcov: Vcov = "cluster",
+    ) -> Result:
+        """Difference GMM (Arellano and Bond 1991) or system GMM (Blundell and Bond 1998).
+
+        The result's `tests` has "J", "AR(1)" and "AR(2)". Arguments not described here are those
+        of `factor_gmm`.
+
+        Parameters
+        ----------
+        system
+            Whether the equations in levels join those in differences.
+        collapse
+            Whether each lag of an instrument makes one moment, instead of one per period.
+        effects
+            "unit", or "twoway" for period effects as well.
+        """
+        return self._fit_gmm(fit_dynamic_gmm, locals())
+
+    def _fit_gmm(self, fit: Callable[..., Result], arguments: dict[str, Any]) -> Result:
+        options = {k: v for k, v in arguments.items() if k not in ("self", "formula")}
+        return fit(self._panel(), self._formula(arguments["formula"]), **options)

@@ -1,0 +1,120 @@
+"""Which series may instrument, and how far in the past their values must lie."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from xpanel.errors import FormulaError, ModelError, listed, nearest_names
+from xpanel.model.expressions import Expression, leaves, split_lag, variable_names
+from xpanel.model.formula import Formula, Term, parse_terms
+
+
+class Instrument(NamedTuple):
+    """A series that one or more regressors, or external instruments, are lags of."""
+
+    label: str
+    series: Expression
+    lags: tuple[int, ...]  # at which those terms take it
+    first_lag: int | None  # the least that is uncorrelated with the error; None if leads are too
+
+
+class _Declared(NamedTuple):
+    variables: set[str]
+    first_lag: int
+
+    @classmethod
+    def of(cls, term: Term, *, is_endogenous: bool) -> "_Declared":
+        lag = split_lag(term.expression)[1]
+        return cls(set(variable_names(term.expression)), lag + is_endogenous)
+
+    def covers(self, term: Term) -> bool:
+        return self.variables <= set(variable_names(term.expression))
+
+    def first_lag_of(self, series: Expression) -> int:
+        delay = min(leaf.lag for leaf in leaves(series) if leaf.name in self.variables)
+        return max(self.first_lag - delay, 0)
+
+
+def read_terms(option: str, texts: Sequence[str], variables: Collection[object]) -> list[Term]:
+    """An option's distinct terms. A formula's parser would pass over a bare 1 in silence."""
+    terms: dict[Expression, Term] = {}
+    for text in as_list(option, texts):
+        if not (parsed := parse_terms([text], variables)):
+            raise FormulaError(f"{text!r} in {option} names no variable. Take it out.")
+        for term in parsed:
+            for name in variable_names(term.expression):
+                if name not in variables:
+                    raise FormulaError(
+                        f"There is no variable {name!r}, which {option} names. "
+                        f"{nearest_names(name, variables)}"
+                    )
+            terms.setdefault(term.expression, term)
+    return list(terms.values())
+
+
+def as_list(option: str, texts: Sequence[str] | None) -> list[str]:
+    if not isinstance(texts, Collection | None):
+        raise FormulaError(f"{option} is a list of texts, such as ['x'], not {texts!r}.")
+    return [texts] if isinstance(texts, str) else [] if texts is None else list(texts)
+
+
+def find_instruments(
+    formula: Formula,
+    variables: Collection[object],
+    *,
+    endogenous: Sequence[str],
+    predetermined: Sequence[str],
+    external: Sequence[str],
+) -> tuple[Instrument, ...]:
+    """A declaration holds for every term that is made from its variables: x covers I(x**2)."""
+    terms = [*formula.regressors, *read_terms("instruments", external, variables)]
+    declarations = _declarations(
+        terms,
+        read_terms("endogenous", endogenous, variables),
+        read_terms("predetermined", predetermined, variables),
+    )
+    outcome = _Declared.of(formula.dependent, is_endogenous=True)
+    by_series: dict[Expression, list[Term]] = {}
+    for term in terms:
+        by_series.setdefault(split_lag(term.expression)[0], []).append(term)
+
+    instruments = []
+    for series, uses in by_series.items():
+        limits = [declared for declared in declarations if declared.covers(uses[0])]
+        lagged = {leaf.name for term in uses for leaf in leaves(term.expression) if leaf.lag}
+        if outcome.covers(uses[0]) or outcome.variables & lagged:
+            limits.append(outcome)
+        labels = {split_lag(term.expression)[1]: term.label for term in uses}
+        first_lag = max((limit.first_lag_of(series) for limit in limits), default=None)
+        instruments.append(Instrument(labels.get(0, str(series)), series, (*labels,), first_lag))
+    return tuple(instruments)
+
+
+def _declarations(
+    terms: list[Term], endogenous: list[Term], predetermined: list[Term]
+) -> list[_Declared]:
+    if both := [a.label for a in endogenous for b in predetermined if a.expression == b.expression]:
+        raise ModelError(f"{both[0]!r} is both endogenous and predetermined. Choose one.")
+    declarations = []
+    for option, chosen in (("endogenous", endogenous), ("predetermined", predetermined)):
+        for term in chosen:
+            declared = _Declared.of(term, is_endogenous=option == "endogenous")
+            if not any(map(declared.covers, terms)):
+                raise ModelError(
+                    f"{option} names {term.label!r}, which is in no regressor or instrument. "
+                    f"Choose from {listed(repr(t.label) for t in terms)}, or add it to instruments."
+                )
+            declarations.append(declared)
+    return declarations
+
+
+def roles(formula: Formula, instruments: Sequence[Instrument]) -> dict[str, list[str]]:
+    """The regressors' labels under what is assumed of them."""
+    first_lags = {instrument.series: instrument.first_lag for instrument in instruments}
+    found: dict[str, list[str]] = {"Endogenous": [], "Predetermined": [], "Strictly exogenous": []}
+    for term in formula.regressors:
+        series, lag = split_lag(term.expression)
+        if (first_lag := first_lags[series]) is None:
+            found["Strictly exogenous"].append(term.label)
+        else:
+            found["Endogenous" if lag < first_lag else "Predetermined"].append(term.label)
+    return found

@@ -1,0 +1,188 @@
+"""Turning a solved model into a result that states its sample, its moments and its doubts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from xpanel.arrays import Floats
+from xpanel.errors import ModelError, counted, listed, warn
+from xpanel.estimators.bootstrap.resampling import Resampling
+from xpanel.estimators.gmm.fit import Problem, Solved
+from xpanel.estimators.gmm.instruments import roles
+from xpanel.estimators.gmm.resample import draw
+from xpanel.estimators.gmm.unit_output import Unobserved, unit_outputs
+from xpanel.results.inference import TestResult
+from xpanel.results.record import Record
+from xpanel.results.result import Result
+
+_UNITS_PER_MOMENT = 3  # with fewer, the J test and the t tests lose their size in simulations
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What an estimator has to say beyond what all share."""
+
+    method: str
+    title: str
+    cov: Floats
+    unobserved: Unobserved
+    instruments: str
+    details: Mapping[str, str]
+    warnings: Sequence[str] = ()
+    remarks: Sequence[str] = ()  # true of the model as chosen, so no cause for a warning
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    tests: Mapping[str, TestResult] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def fit_statistics(problem: Problem, solved: Solved) -> dict[str, float]:
+    """The counts include moments that a parameter of their own fits exactly, as the paper's do."""
+    df, survey = solved.conditions.df, problem.design.survey
+    j = solved.second.criterion if df and not isinstance(solved.second, ModelError) else np.nan
+    penalty = 0.75 * len(_periods(problem)) ** -0.3 * np.log(survey.n_units)
+    counts = {"n_moments": len(problem.moments), "n_params": len(problem.moments) - df}
+    return counts | {"J": j, "pvalue": float(chdtrc(df, j)), "bic": float(j - penalty * df)}
+
+
+def result(
+    problem: Problem, solved: Solved, found: Findings, resampling: Resampling | None
+) -> Result:
+    design, options, formula = problem.design, problem.options, problem.design.model.formula
+    params = solved.step(options.steps).theta[solved.conditions.n_nuisance :]
+    statistics = fit_statistics(problem, solved)
+    j, pvalue = statistics.pop("J"), statistics.pop("pvalue")
+    tests = {}
+    if np.isfinite(j):
+        null = "all the moment conditions hold"
+        tests["J"] = TestResult("Hansen's J test", null, j, pvalue, solved.conditions.df)
+
+    draws, errors = None, "clustered by unit"
+    if resampling:
+        draws, errors = draw(resampling, problem, solved)
+    elif options.steps == 2:
+        errors += f", with{'' if options.windmeijer else 'out'} Windmeijer's correction"
+    notes = [*_warnings(problem, solved), *found.warnings, *(draws.warnings() if draws else [])]
+    for note in notes:
+        warn(note)
+    if not solved.conditions.df:
+        notes.append("The model is exactly identified, so there is no J test.")
+
+    details = _sample(problem) | {
+        role: ", ".join(labels) for role, labels in roles(formula, design.model.instruments).items()
+    }
+    details |= {"Instruments": found.instruments, **found.details}
+    details |= {
+        "Moments": f"{statistics['n_moments']:,}, for {statistics['n_params']:,} parameters",
+        "Redundant moments": _redundant(problem),
+        "BIC": f"{statistics['bic']:.2f}" if tests else "",
+        "Standard errors": errors,
+    }
+    record = Record(
+        method=found.method,
+        title=f"{found.title}, {'one step' if options.steps == 1 else 'two steps'}",
+        formula=formula.text,
+        terms=formula.labels,
+        params=params,
+        cov=draws.cov if draws else found.cov,
+        nobs=_nobs(problem),
+        n_units=design.survey.n_units,
+        converged=True,
+        vcov=options.vcov,
+        details={name: text for name, text in details.items() if text},
+        notes=[*notes, *found.remarks],
+        draws=draws,
+        statistics=statistics | dict(found.statistics),
+        tests=tests | dict(found.tests),
+        tables=dict(found.tables),
+    )
+    return Result(record, unit_outputs(problem.source, design, params, found.unobserved))
+
+
+def lags_in_words(label: str, first: int, max_lags: int | None) -> str:
+    if max_lags == 1:
+        return f"{label} (lag {first})"
+    return f"{label} (lags {first} {f'to {first + max_lags - 1}' if max_lags else 'and up'})"
+
+
+def _periods(problem: Problem) -> list[int]:
+    pairs = zip(
+        problem.design.model.layout.equations, problem.design.survey.by_equation, strict=True
+    )
+    return sorted({equation.period for equation, count in pairs if count})
+
+
+def _nobs(problem: Problem) -> int:
+    """A row counts once, though a system has it both in levels and in differences."""
+    by_period: dict[int, int] = {}
+    design = problem.design
+    for equation, count in zip(
+        design.model.layout.equations, design.survey.by_equation, strict=True
+    ):
+        by_period[equation.period] = max(int(count), by_period.get(equation.period, 0))
+    return sum(by_period.values())
+
+
+def _units_left_out(problem: Problem) -> str:
+    count = problem.source.panel.n_units - problem.design.survey.n_units
+    lacking = " or without a weight" if problem.design.model.proxies else ""
+    return f"{count:,} with too few periods{lacking}" if count else ""
+
+
+def _sample(problem: Problem) -> dict[str, str]:
+    calendar, survey, periods = (
+        problem.source.panel.calendar,
+        problem.design.survey,
+        _periods(problem),
+    )
+    span = f"{calendar.name(periods[0])} to {calendar.name(periods[-1])} ({calendar.frequency})"
+    gaps, complete = periods[-1] + 1 - periods[0] - len(periods), int(survey.by_period.sum())
+    model = problem.design.model
+    lacking = (
+        "a regressor, a lag or a factor" if problem.design.has_factors else "a regressor or a lag"
+    )
+    unused = "have no instrument"
+    if model.layout.equations[0].differenced:
+        unused = "only start a difference, or " + unused
+    rows = {f"lack {lacking}": survey.n_dependent - complete, unused: complete - _nobs(problem)}
+    counts = problem.design.units_per_moment[problem.moments]
+    return {
+        "Periods": span + (f", {gaps} of them unusable" if gaps else ""),
+        "Rows left out": "; ".join(f"{count:,} {why}" for why, count in rows.items() if count),
+        "Units left out": _units_left_out(problem),
+        "Units per moment": f"{counts.min():,} to {counts.max():,}" if np.ptp(counts) else "",
+    }
+
+
+def _redundant(problem: Problem) -> str:
+    layout, calendar = problem.design.model.layout, problem.source.panel.calendar
+    dropped = np.setdiff1d(np.flatnonzero(problem.design.units_per_moment), problem.moments)
+    names = listed((layout.moments[place].name(calendar) for place in dropped), 3)
+    return f"{len(dropped):,} dropped: {names}" if len(dropped) else ""
+
+
+def _warnings(problem: Problem, solved: Solved) -> list[str]:
+    notes = []
+    if left_out := _units_left_out(problem):
+        notes.append(
+            f"Of the {problem.source.panel.n_units:,} units, these are left out: {left_out}."
+        )
+    if crowded := _crowding(problem, solved):
+        notes.append(
+            f"There are many moments for the units: {crowded}. The estimates may be biased and "
+            "the tests unreliable. Use fewer instruments (max_lags), or leave out thin periods."
+        )
+    if isinstance(solved.second, ModelError):
+        notes.append("The moments' covariance is singular, so there is no J test.")
+    return notes
+
+
+def _crowding(problem: Problem, solved: Solved) -> str:
+    """The worst case of many moments on few units, be it all of them or those of a thin period."""
+    counts = np.sort(problem.design.units_per_moment[solved.conditions.moments])
+    crowding = np.arange(1, len(counts) + 1) / counts
+    if crowding[worst := int(crowding.argmax())] * _UNITS_PER_MOMENT <= 1:
+        return ""
+    return f"{counted(worst + 1, 'moment')} on at most {counted(counts[worst], 'unit')} each"
