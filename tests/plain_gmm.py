@@ -56,7 +56,7 @@ def regularized(P, rows, count):
 
 
 def factor_gmm(y, X, instruments, P, components=None, identity=False, proxy_error=True, **options):
-    """y (unit, t), X and P (unit, t, column); instruments are pairs of (unit,) and valid periods."""
+    """y is (unit, t), X and P (unit, t, column), and an instrument (unit,) with its periods."""
     n_units, K = len(y), X.shape[2]
     rows = ~np.isnan(y + X.sum(axis=2) + P.sum(axis=2))
     P, rotation = regularized(P, rows, components) if components else (P, np.zeros_like(P))
@@ -83,6 +83,7 @@ def dynamic_gmm(
 
     `internal` has pairs of a series and its first valid lag in levels. Returns AR(1), AR(2) too.
     """
+    levels_in_ar = options.pop("levels_in_ar", True)
     n_units, T = y.shape
     rows = [(True, t) for t in range(2, T)] + [(False, t) for t in range(1, T) if system]
     M = np.array([np.eye(T)[t] - differenced * np.eye(T)[t - 1] for differenced, t in rows])
@@ -117,9 +118,10 @@ def dynamic_gmm(
     fit = gmm(np.einsum("irm,ir->im", Z, Y), Z.mT @ W, weight, **options)
 
     residuals, tests = (Y - W @ fit.theta)[:, : T - 2], []
+    moments = fit.moments if levels_in_ar else np.einsum("itm,it->im", Z[:, : T - 2], residuals)
     for order in (1, 2):
         lagged = np.nan_to_num(lag(residuals, order))
         r, slope = (lagged * residuals).sum(axis=1), np.einsum("it,itk->k", lagged, W[:, : T - 2])
-        variance = r @ r - 2 * slope @ fit.influence @ fit.moments.T @ r + slope @ fit.cov @ slope
+        variance = r @ r - 2 * slope @ fit.influence @ moments.T @ r + slope @ fit.cov @ slope
         tests.append(r.sum() / np.sqrt(variance))
     return fit, tests

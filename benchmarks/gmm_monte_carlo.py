@@ -1,0 +1,123 @@
+"""Bias, RMSE and test size of the GMM estimators.
+
+`python benchmarks/gmm_monte_carlo.py [paper long unbalanced dynamic]`
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from harness import run
+
+import xpanel as xp
+
+REPLICATIONS = 1_000
+_CANDIDATES = {"proxies": ["v1", "v2"], "weights": ["1", "first(y)"]}
+Estimator = Callable[[xr.Dataset], xp.Result]
+
+
+def cell(title: str, simulate: Callable[..., xr.Dataset], estimators: dict[str, Estimator]) -> None:
+    """Print how the first coefficient fares, and how often the 5% tests reject."""
+    outcomes: dict[str, list[list[float]]] = {name: [] for name in estimators}
+    for seed in range(REPLICATIONS):
+        ds = simulate(seed=seed).compute(scheduler="sync")
+        for name, estimate in estimators.items():
+            with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
+                fit = estimate(ds)
+            first, serial = fit.tidy().iloc[0], fit.tests.get("AR(2)")
+            error = first.estimate - ds.true_params[0]
+            outcomes[name].append(
+                [
+                    error,
+                    abs(error) > 1.96 * first.std_error,
+                    fit.tests["J"].pvalue < 0.05,
+                    serial.pvalue < 0.05 if serial else fit.statistics["n_factors"] == 1,
+                ]
+            )
+    for name, rows in outcomes.items():
+        bias, size, j_rejects, last = np.mean(rows, axis=0)
+        rmse = np.sqrt(np.mean(np.square(rows)[:, 0]))
+        print(
+            f"{title:30} {name:10} bias {bias:6.3f}  RMSE {rmse:.3f}  size {size:.3f}  "
+            f"J {j_rejects:.3f}  {'AR(2)' if serial else 'one factor'} {last:.3f}",
+            flush=True,
+        )
+
+
+def factor(**options: object) -> Estimator:
+    return lambda ds: ds.panel.factor_gmm(predetermined=["x"], **options)
+
+
+def _papers_cell(n_units: int, n_periods: int, feedback: float, n_factors: int) -> None:
+    fit = partial(factor, first_step="identity")
+    estimators = {
+        f"F{n_factors}": fit(proxies=["v1", "v2"][:n_factors]),
+        "Fr": fit(select="regularize", n_factors=n_factors, **_CANDIDATES),
+    }
+    if n_periods == 4:
+        estimators["Fbic"] = fit(select="bic", n_factors=2, **_CANDIDATES)
+        estimators["ER"] = fit(select="regularize", **_CANDIDATES)
+    else:
+        estimators["F1, zz"] = factor(proxies=["v1"])
+    design = {"feedback": feedback, "n_factors": n_factors}
+    simulate = partial(xp.simulate.juodis_sarafidis, n_units, n_periods, **design)
+    cell(f"{n_units}, {n_periods}, {feedback}, L = {n_factors}", simulate, estimators)
+
+
+def paper() -> None:
+    _papers_cell(200, 4, 0.0, 1)
+    _papers_cell(800, 4, 0.3, 2)
+
+
+def long() -> None:
+    _papers_cell(200, 8, 0.3, 1)
+
+
+def with_holes(pattern: str, n_units: int, seed: int) -> xr.Dataset:
+    ds = xp.simulate.juodis_sarafidis(n_units, 5, feedback=0.3, seed=seed)
+    ds, rng = ds.compute(scheduler="sync"), np.random.default_rng(seed)
+    if pattern == "scattered":  # a tenth of the cells, in each variable on its own
+        return ds.map(lambda values: values.where(rng.random(values.shape) > 0.1), keep_attrs=True)
+    if pattern == "spells":  # a unit may enter up to two periods late, and leave up to two early
+        late, early = (xr.DataArray(rng.integers(3, size=n_units), dims="unit") for _ in range(2))
+        return ds.where((ds.time >= late) & (ds.time <= 5 - early))
+    # Not at random: a unit leaves for good once y has been in its period's lowest tenth.
+    is_low = ds.y < ds.y.quantile(0.1, "unit").drop_vars("quantile")
+    return ds.where(is_low.cumsum("time") - is_low == 0)
+
+
+def unbalanced() -> None:
+    estimators = {
+        "F1": factor(proxies=["v1"]),
+        "Fr": factor(select="regularize", n_factors=1, **_CANDIDATES),
+    }
+    for pattern in ("scattered", "spells", "selective"):
+        cell(f"2,000, {pattern}", partial(with_holes, pattern, 2_000), estimators)
+
+
+def additive(missing: float, seed: int, n_units: int = 2_000) -> xr.Dataset:
+    """A stationary AR(1) of 0.5 in six periods, with unit and period effects."""
+    rng = np.random.default_rng(seed)
+    y = rng.normal(size=(n_units, 6))
+    y[:, 0] /= np.sqrt(1 - 0.5**2)
+    for period in range(1, 6):
+        y[:, period] += 0.5 * y[:, period - 1]
+    y += rng.normal(size=(n_units, 1)) + rng.normal(size=6)
+    y[rng.random(y.shape) < missing] = np.nan
+    attrs = {"formula": "y ~ lag(y)", "true_params": [0.5]}
+    return xr.Dataset({"y": (("unit", "time"), y)}, attrs=attrs)
+
+
+def dynamic() -> None:
+    estimators: dict[str, Estimator] = {
+        "difference": lambda ds: ds.panel.dynamic_gmm(effects="twoway"),
+        "system": lambda ds: ds.panel.dynamic_gmm(effects="twoway", system=True),
+    }
+    for missing in (0.0, 0.1):
+        cell(f"2,000, {missing:.0%} missing", partial(additive, missing), estimators)
+
+
+if __name__ == "__main__":
+    run(paper, long, unbalanced, dynamic)
