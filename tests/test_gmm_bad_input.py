@@ -225,7 +225,7 @@ def test_an_observed_factor_must_be_common():
         ("baseline", {"weights": ["first(y)"]}, "no variable to weight"),
         ("baseline", {"select": "bic"}, "no proxies to choose from"),
         ("regularize", {"n_factors": 5}, "between 1 and the 4"),
-        ("regularize", {"n_factors": "er"}, "n_factors='er'"),
+        ("regularize", {"n_factors": "ER"}, "n_factors='ER'"),
         ("regularize", {"criterion": "bic"}, "criterion='bic'"),
         ("regularize", {"seed": -1}, "seed must be"),
         ("bic", {"weights": [f"first(y) + {k}" for k in range(40)]}, "3,240 subsets"),

@@ -125,7 +125,7 @@ def test_each_candidate_is_a_fit_of_its_own_on_the_common_sample(missing):
 @pytest.mark.parametrize("n_factors", [1, 2])
 @pytest.mark.parametrize(
     "options",
-    [{"select": "bic"}, {"select": "regularize"}, {"select": "regularize", "criterion": "gr"}],
+    [{"select": "bic"}, {"select": "regularize"}, {"select": "regularize", "criterion": "GR"}],
 )
 def test_the_number_of_factors_is_found(n_factors, options):
     fit = FITS["factor"](short_panel(20_000, n_factors=n_factors), **WEIGHTED, **options)
@@ -133,7 +133,7 @@ def test_the_number_of_factors_is_found(n_factors, options):
     assert (abs(fit.params - [0.4, 0.6, 0]) < 3 * fit.std_errors).all()
 
 
-@pytest.mark.parametrize("criterion", ["er", "gr"])
+@pytest.mark.parametrize("criterion", ["ER", "GR"])
 def test_the_mock_columns_let_every_proxy_be_a_factor(criterion):
     ds = short_panel(20_000, n_factors=2)
     fit = FITS["regularize"](ds, weights=["1"], criterion=criterion)
@@ -141,7 +141,7 @@ def test_the_mock_columns_let_every_proxy_be_a_factor(criterion):
     assert_allclose(fit.params, FITS["factor"](ds, proxies=["v1", "v2"]).params, atol=1e-9)
     values, ratio = fit.tables["eigenvalues"].T.to_numpy()
     growth = np.log(values.sum() / values[1:].sum()) / np.log(values[1:].sum() / values[2:].sum())
-    assert_allclose(ratio[0], values[0] / values[1] if criterion == "er" else growth)
+    assert_allclose(ratio[0], values[0] / values[1] if criterion == "ER" else growth)
 
 
 def test_the_j_test_sees_a_missing_factor():

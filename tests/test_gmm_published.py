@@ -69,7 +69,7 @@ def test_every_setting_against_the_numpy_replication(column, first_step, proxy_e
     assert fit.statistics["n_params"] == case["n_params"]
 
 
-@pytest.mark.parametrize("criterion", ["er", "gr"])
+@pytest.mark.parametrize("criterion", ["ER", "GR"])
 def test_the_ratios_find_one_factor_under_other_seeds(criterion):
     for seed in (1, 2, 3):
         assert water("MF", criterion=criterion, seed=seed)[1].statistics["n_factors"] == 1

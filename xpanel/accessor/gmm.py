@@ -25,7 +25,7 @@ class GmmMethods(Methods):
         weights: Sequence[str] = ("1",),
         select: Select = None,
         n_factors: FactorCount = "auto",
-        criterion: Criterion = "er",
+        criterion: Criterion = "ER",
         common: Sequence[str] = (),
         effects: Literal["none", "unit"] = "none",
         steps: int = 2,
@@ -64,7 +64,7 @@ class GmmMethods(Methods):
         n_factors
             The number of components, or the size of the largest subset, or "auto".
         criterion
-            What counts the components: the eigenvalue ratio "er" or the growth ratio "gr".
+            What counts the components: the eigenvalue ratio "ER" or the growth ratio "GR".
         common
             Observed factors: variables that are the same for all units.
         effects

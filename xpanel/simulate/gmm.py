@@ -90,9 +90,8 @@ class _Design:
 
     def draw(self, rng: np.random.Generator, n_units: int) -> Floats:
         first = rng.standard_normal((4, n_units))
-        first[1:] = (
-            _LOADING_CORRELATION * first[0] + np.sqrt(1 - _LOADING_CORRELATION**2) * first[1:]
-        )
+        first[1:] *= np.sqrt(1 - _LOADING_CORRELATION**2)
+        first[1:] += _LOADING_CORRELATION * first[0]
         second = rng.standard_normal((2, n_units))
         values = rng.standard_normal((4, len(self.factors), n_units))
         y, x = values[:2]

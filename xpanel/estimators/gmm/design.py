@@ -14,11 +14,12 @@ import numpy as np
 
 from xpanel.arrays import Floats, Ints
 from xpanel.data.tile import Tile
+from xpanel.estimators.gmm.layout import Equation
 from xpanel.estimators.gmm.model import GmmModel, Values
 from xpanel.estimators.gmm.survey import Survey
 from xpanel.estimators.sandwich import feature_gram
 
-_LEAST_WIDTH = 512  # keeps the features of a small model's tile in cache
+LEAST_WIDTH = 512  # keeps the features of a small model's tile in cache
 _ROUNDING = 1e-12
 
 
@@ -46,7 +47,13 @@ class Design:
 
     @property
     def width(self) -> int:
-        return max(self.n_features, len(self.survey.by_entry), _LEAST_WIDTH)
+        return max(self.n_features, len(self.survey.by_entry), LEAST_WIDTH)
+
+    @cached_property
+    def filled(self) -> list[tuple[Equation, int]]:
+        """The equations that have units, and how many."""
+        pairs = zip(self.model.layout.equations, self.survey.by_equation.tolist(), strict=True)
+        return [(equation, count) for equation, count in pairs if count]
 
     @cached_property
     def units_per_moment(self) -> Ints:
@@ -85,16 +92,11 @@ class Design:
         layout, survey = self.model.layout, self.survey
         if not self.model.period_effects:
             return np.zeros(len(survey.by_entry))
-        is_system = not layout.equations[-1].differenced
-        has_dummy = np.array(
-            [
-                not (is_system and differenced)
-                or (survey.by_period[period - 1 : period + 1] == count).all()
-                for (period, differenced, *_), count in zip(
-                    layout.equations, survey.by_equation, strict=True
-                )
-            ]
-        )
+        has_dummy = np.ones(len(layout.equations), dtype=bool)
+        for index, (period, differenced, *_) in enumerate(layout.equations):
+            if differenced and layout.has_levels:  # a system's dummies are in its levels
+                in_levels = survey.by_period[period - 1 : period + 1]
+                has_dummy[index] = (in_levels == survey.by_equation[index]).all()
         means = survey.instrument_sums / np.maximum(survey.by_equation, 1)[layout.entry_equations]
         is_dummy = np.array([moment.is_dummy for moment in layout.moments])[layout.entry_moments]
         return means * (has_dummy[layout.entry_equations] & ~is_dummy)
@@ -133,11 +135,8 @@ class Design:
         products = features[: self.n_products].reshape(len(values.terms), -1, n_units)
         products[:, layout.pooled] = 0
         for equation, own in zip(layout.equations, layout.entries, strict=True):
-            sides, first, n_own = (
-                values.sides(equation)[:, None],
-                equation.moments[0],
-                equation.n_own,
-            )
+            sides = values.sides(equation)[:, np.newaxis]
+            first, n_own = equation.moments[0], equation.n_own
             np.multiply(sides, entries[own][:n_own], out=products[:, first : first + n_own])
             if n_own < len(equation.moments):
                 products[:, equation.moments[n_own:]] += sides * entries[own][n_own:]

@@ -83,10 +83,8 @@ def _dummies(design: Design, system: bool) -> Floats:
     periods = np.arange(len(design.survey.by_period))[:, np.newaxis]
     with_effect = [
         equation.period
-        for equation, count in zip(
-            design.model.layout.equations, design.survey.by_equation, strict=True
-        )
-        if design.model.period_effects and count and equation.differenced != system
+        for equation, _ in design.filled
+        if design.model.period_effects and equation.differenced != system
     ]
     return (periods == with_effect if system else periods >= with_effect).astype(np.float64)
 

@@ -87,11 +87,8 @@ def fit_factor_gmm(
 def _findings(
     problem: Problem, proxies: Proxies, selection: Selection, chosen: Chosen, max_lags: int | None
 ) -> Findings:
-    model, options, n_periods = (
-        problem.design.model,
-        problem.options,
-        len(problem.design.survey.by_period),
-    )
+    model, options = problem.design.model, problem.options
+    n_periods = len(problem.source.panel.calendar)
     columns = proxies.columns(chosen.factors)
     on_calendar = np.zeros((columns.shape[1], n_periods))
     on_calendar[:, [equation.period for equation in model.layout.equations]] = columns.T

@@ -12,7 +12,7 @@ from xpanel.engine.source import Source
 from xpanel.errors import ModelError, counted, require_choice, require_count
 from xpanel.estimators.bootstrap.options import Bootstrap, Vcov, read_vcov
 from xpanel.estimators.gmm.conditions import Conditions
-from xpanel.estimators.gmm.design import Design, Sums
+from xpanel.estimators.gmm.design import LEAST_WIDTH, Design, Sums
 from xpanel.estimators.gmm.model import GmmModel
 from xpanel.estimators.gmm.solve import Step, independent, root_of, windmeijer
 from xpanel.estimators.gmm.spread import Spread, wants_gram
@@ -67,7 +67,9 @@ class Solved:
 
 
 def take_survey(source: Source, model: GmmModel, mock_seed: int | None = None) -> Survey:
-    survey = source.reduce(partial(survey_tile, model, mock_seed), "Finding the sample", 512)
+    survey = source.reduce(
+        partial(survey_tile, model, mock_seed), "Finding the sample", LEAST_WIDTH
+    )
     check_survey(model, survey, source.panel.calendar)
     return survey
 

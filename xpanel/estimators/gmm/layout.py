@@ -87,6 +87,14 @@ class Layout:
             )
         return cls(tuple(series), tuple(equations), tuple(numbers))
 
+    @property
+    def has_differences(self) -> bool:
+        return any(equation.differenced for equation in self.equations)
+
+    @property
+    def has_levels(self) -> bool:
+        return not all(equation.differenced for equation in self.equations)
+
     @cached_property
     def pooled(self) -> Ints:
         return np.flatnonzero([moment.period is None for moment in self.moments])

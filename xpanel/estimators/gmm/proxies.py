@@ -14,7 +14,7 @@ from xpanel.estimators.gmm.model import GmmModel
 from xpanel.estimators.gmm.solve import independent
 from xpanel.estimators.gmm.survey import Survey
 
-Criterion: TypeAlias = Literal["er", "gr"]
+Criterion: TypeAlias = Literal["ER", "GR"]
 
 _ZERO_MEAN = 1e-12  # a squared mean below this share of the mean square is rounding
 _ZERO_SINGULAR_VALUE = 1e-12
@@ -118,12 +118,12 @@ class Proxies:
         The eigenvalue ratio at r needs eigenvalue r + 1, and the growth ratio r + 2. As many mock
         columns let r reach the number of proxies.
         """
-        n_mocks = 1 if criterion == "er" else 2
+        n_mocks = 1 if criterion == "ER" else 2
         columns = self._unexplained(np.hstack([self.means, self.mocks[:, :n_mocks]]))
         singular = np.linalg.svd(columns, compute_uv=False)
         singular = singular[singular > _ZERO_SINGULAR_VALUE * singular[0]]
         values = singular[: self._rank + n_mocks] ** 2 / self.n_periods
-        if criterion == "er":
+        if criterion == "ER":
             ratios = values[:-1] / values[1:]
         else:
             growth = -np.diff(np.log(np.cumsum(values[::-1])[::-1]))

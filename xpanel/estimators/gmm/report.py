@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, counted, listed, warn
 from xpanel.estimators.bootstrap.resampling import Resampling
+from xpanel.estimators.gmm.design import Design
 from xpanel.estimators.gmm.fit import Problem, Solved
 from xpanel.estimators.gmm.instruments import roles
 from xpanel.estimators.gmm.resample import draw
@@ -42,7 +43,7 @@ def fit_statistics(problem: Problem, solved: Solved) -> dict[str, float]:
     """The counts include moments that a parameter of their own fits exactly, as the paper's do."""
     df, survey = solved.conditions.df, problem.design.survey
     j = solved.second.criterion if df and not isinstance(solved.second, ModelError) else np.nan
-    penalty = 0.75 * len(_periods(problem)) ** -0.3 * np.log(survey.n_units)
+    penalty = 0.75 * len(_rows_by_period(problem.design)) ** -0.3 * np.log(survey.n_units)
     counts = {"n_moments": len(problem.moments), "n_params": len(problem.moments) - df}
     return counts | {"J": j, "pvalue": float(chdtrc(df, j)), "bic": float(j - penalty * df)}
 
@@ -87,7 +88,7 @@ def result(
         terms=formula.labels,
         params=params,
         cov=draws.cov if draws else found.cov,
-        nobs=_nobs(problem),
+        nobs=sum(_rows_by_period(design).values()),
         n_units=design.survey.n_units,
         converged=True,
         vcov=options.vcov,
@@ -107,22 +108,12 @@ def lags_in_words(label: str, first: int, max_lags: int | None) -> str:
     return f"{label} (lags {first} {f'to {first + max_lags - 1}' if max_lags else 'and up'})"
 
 
-def _periods(problem: Problem) -> list[int]:
-    pairs = zip(
-        problem.design.model.layout.equations, problem.design.survey.by_equation, strict=True
-    )
-    return sorted({equation.period for equation, count in pairs if count})
-
-
-def _nobs(problem: Problem) -> int:
+def _rows_by_period(design: Design) -> dict[int, int]:
     """A row counts once, though a system has it both in levels and in differences."""
-    by_period: dict[int, int] = {}
-    design = problem.design
-    for equation, count in zip(
-        design.model.layout.equations, design.survey.by_equation, strict=True
-    ):
-        by_period[equation.period] = max(int(count), by_period.get(equation.period, 0))
-    return sum(by_period.values())
+    rows: dict[int, int] = {}
+    for equation, count in design.filled:
+        rows[equation.period] = max(count, rows.get(equation.period, 0))
+    return rows
 
 
 def _units_left_out(problem: Problem) -> str:
@@ -132,22 +123,17 @@ def _units_left_out(problem: Problem) -> str:
 
 
 def _sample(problem: Problem) -> dict[str, str]:
-    calendar, survey, periods = (
-        problem.source.panel.calendar,
-        problem.design.survey,
-        _periods(problem),
-    )
-    span = f"{calendar.name(periods[0])} to {calendar.name(periods[-1])} ({calendar.frequency})"
-    gaps, complete = periods[-1] + 1 - periods[0] - len(periods), int(survey.by_period.sum())
-    model = problem.design.model
-    lacking = (
-        "a regressor, a lag or a factor" if problem.design.has_factors else "a regressor or a lag"
-    )
-    unused = "have no instrument"
-    if model.layout.equations[0].differenced:
-        unused = "only start a difference, or " + unused
-    rows = {f"lack {lacking}": survey.n_dependent - complete, unused: complete - _nobs(problem)}
-    counts = problem.design.units_per_moment[problem.moments]
+    design, calendar = problem.design, problem.source.panel.calendar
+    used, complete = _rows_by_period(design), int(design.survey.by_period.sum())
+    span = f"{calendar.name(min(used))} to {calendar.name(max(used))} ({calendar.frequency})"
+    gaps = max(used) + 1 - min(used) - len(used)
+    lacking = ", a lag or a factor" if design.has_factors else " or a lag"
+    unused = "have no instrument" if design.model.layout.has_levels else "have no usable difference"
+    rows = {
+        f"lack a regressor{lacking}": design.survey.n_dependent - complete,
+        unused: complete - sum(used.values()),
+    }
+    counts = design.units_per_moment[problem.moments]
     return {
         "Periods": span + (f", {gaps} of them unusable" if gaps else ""),
         "Rows left out": "; ".join(f"{count:,} {why}" for why, count in rows.items() if count),

@@ -19,7 +19,7 @@ FactorCount: TypeAlias = int | Literal["auto"]
 
 _MAX_SUBSETS = 2_000
 _MAX_SUBSET_CELLS = 3e7  # every subset has its own covariance matrix
-_RATIOS = {"er": "eigenvalue ratio", "gr": "growth ratio"}
+_RATIOS = {"ER": "eigenvalue ratio", "GR": "growth ratio"}
 
 
 class Chosen(NamedTuple):
@@ -134,9 +134,8 @@ class Selection:
                 ),
             )
         best = subsets[int(np.nanargmin(table["bic"]))]
-        how = (
-            f"{', '.join(candidates[best].labels)}: the least BIC of {counted(len(rows), 'subset')}"
-        )
+        how = ", ".join(candidates[best].labels)
+        how += f", the least BIC of {counted(len(rows), 'subset')}"
         return Chosen(candidates[best], fits[best], how, {"candidates": table})
 
 

@@ -69,15 +69,14 @@ def _mock_sums(values: Values, seed: int, tile: Tile) -> Floats:
 def check_survey(model: GmmModel, survey: Survey, calendar: Calendar) -> None:
     if survey.n_units < _MIN_UNITS:
         needs = "every term, proxy and weight" if model.proxies else "every term"
-        in_a_row = model.layout.equations[0].differenced
+        in_a_row = not model.layout.has_levels
         raise ModelError(
             f"Only {counted(survey.n_units, 'unit')} can be used. A unit needs {needs} in "
             f"{'two consecutive periods' if in_a_row else 'some period'}, lags included. See "
             "ds.panel.describe() for what is missing."
         )
-    is_factor_model = not model.layout.equations[0].differenced
     remedy = "an observed factor belongs in common=[...]"
-    if not is_factor_model:
+    if model.layout.has_differences:
         remedy = "effects='twoway' allows for all such variables"
     for term, changes in zip(model.formula.terms, survey.changes, strict=True):
         if np.isnan(changes.high).all() or changes.differs_across_units.any():
