@@ -1,6 +1,6 @@
 """Bias, RMSE and test size of the GMM estimators.
 
-`python benchmarks/gmm_monte_carlo.py [paper long unbalanced dynamic]`
+`python benchmarks/gmm_monte_carlo.py [one_factor two_factors long unbalanced dynamic]`
 """
 
 import warnings
@@ -18,7 +18,12 @@ _CANDIDATES = {"proxies": ["v1", "v2"], "weights": ["1", "first(y)"]}
 Estimator = Callable[[xr.Dataset], xp.Result]
 
 
-def cell(title: str, simulate: Callable[..., xr.Dataset], estimators: dict[str, Estimator]) -> None:
+def cell(
+    title: str,
+    simulate: Callable[..., xr.Dataset],
+    estimators: dict[str, Estimator],
+    n_factors: int = 1,
+) -> None:
     """Print how the first coefficient fares, and how often the 5% tests reject."""
     outcomes: dict[str, list[list[float]]] = {name: [] for name in estimators}
     for seed in range(REPLICATIONS):
@@ -32,16 +37,16 @@ def cell(title: str, simulate: Callable[..., xr.Dataset], estimators: dict[str, 
                 [
                     error,
                     abs(error) > 1.96 * first.std_error,
-                    fit.tests["J"].pvalue < 0.05,
-                    serial.pvalue < 0.05 if serial else fit.statistics["n_factors"] == 1,
+                    fit.tests["J"].pvalue < 0.05 if "J" in fit.tests else np.nan,
+                    serial.pvalue < 0.05 if serial else fit.statistics["n_factors"] == n_factors,
                 ]
             )
     for name, rows in outcomes.items():
-        bias, size, j_rejects, last = np.mean(rows, axis=0)
+        bias, size, j_rejects, last = np.nanmean(rows, axis=0)
         rmse = np.sqrt(np.mean(np.square(rows)[:, 0]))
         print(
             f"{title:30} {name:10} bias {bias:6.3f}  RMSE {rmse:.3f}  size {size:.3f}  "
-            f"J {j_rejects:.3f}  {'AR(2)' if serial else 'one factor'} {last:.3f}",
+            f"J {j_rejects:.3f}  {'AR(2)' if serial else 'true count'} {last:.3f}",
             flush=True,
         )
 
@@ -63,11 +68,14 @@ def _papers_cell(n_units: int, n_periods: int, feedback: float, n_factors: int) 
         estimators["F1, zz"] = factor(proxies=["v1"])
     design = {"feedback": feedback, "n_factors": n_factors}
     simulate = partial(xp.simulate.juodis_sarafidis, n_units, n_periods, **design)
-    cell(f"{n_units}, {n_periods}, {feedback}, L = {n_factors}", simulate, estimators)
+    cell(f"{n_units}, {n_periods}, {feedback}, L = {n_factors}", simulate, estimators, n_factors)
 
 
-def paper() -> None:
+def one_factor() -> None:
     _papers_cell(200, 4, 0.0, 1)
+
+
+def two_factors() -> None:
     _papers_cell(800, 4, 0.3, 2)
 
 
@@ -120,4 +128,4 @@ def dynamic() -> None:
 
 
 if __name__ == "__main__":
-    run(paper, long, unbalanced, dynamic)
+    run(one_factor, two_factors, long, unbalanced, dynamic)

@@ -135,7 +135,7 @@ class Selection:
             )
         best = subsets[int(np.nanargmin(table["bic"]))]
         how = ", ".join(candidates[best].labels)
-        how += f", the least BIC of {counted(len(rows), 'subset')}"
+        how += f"; the least BIC of {counted(len(rows), 'subset')}"
         return Chosen(candidates[best], fits[best], how, {"candidates": table})
 
 
