@@ -89,7 +89,7 @@ def test_a_step_overrides_the_inferred_one():
         ([0, 1, 10**15], None, "Correct the period"),
         (range(20_001), "observed", "the limit is 20,000"),
         ([2001.1, 2001.2], None, "2001.2 is not a whole number"),
-        (["spring", "autumn"], None, "Cannot read 'spring'"),
+        (["spring", "autumn"], None, "Cannot read 'autumn' in row 1"),
         (["2001Q4", "2001Q5"], None, "Cannot read '2001Q5'"),
         (["2001", "2002", "Total"], None, "Cannot read 'Total'"),
         (["2001", "2001Q2"], None, "Spell them alike"),

@@ -92,7 +92,7 @@ def test_a_store_replaced_after_opening_is_not_mixed_in(store):
     [({"format": 1}, "not written to the end"), ({"format": 99}, "Upgrade")],
 )
 def test_unfinished_and_newer_stores_are_refused(store, attributes, message):
-    marker = store / ".xpanel" / "zarr.json"
+    marker = store / "_xpanel" / "zarr.json"
     marker.write_text(json.dumps(json.loads(marker.read_text()) | {"attributes": attributes}))
     with pytest.raises(xp.StoreError, match=message):
         xp.open_panel(store)

@@ -10,6 +10,7 @@ from xpanel.data.tables import read_table
 from xpanel.errors import DataError, FormulaError, ModelError, PanelError, PanelWarning, StoreError
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result, load_result
+from xpanel.store.ingest import ingest
 from xpanel.store.read import open_panel
 from xpanel.store.write import save_panel
 from xpanel.version import __version__
@@ -26,6 +27,7 @@ __all__ = [
     "__version__",
     "datasets",
     "from_dataframe",
+    "ingest",
     "load_result",
     "open_panel",
     "read_table",

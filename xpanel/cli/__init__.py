@@ -8,6 +8,7 @@ import click
 
 from xpanel.cli.fit import fit
 from xpanel.cli.info import info
+from xpanel.cli.ingest import ingest
 from xpanel.cli.simulate import simulate
 from xpanel.errors import PanelError, PanelWarning
 from xpanel.version import __version__
@@ -38,7 +39,7 @@ def _show_warning(message: Warning | str, *_args: Any, **_kwargs: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-@click.group(cls=_Commands, commands=[fit, info, simulate])
+@click.group(cls=_Commands, commands=[fit, info, ingest, simulate])
 @click.version_option(__version__, prog_name="xpanel")
 def main() -> None:
     """Panel regressions with unobserved common factors, on a table or a zarr store."""

@@ -1,13 +1,14 @@
 """The DATA argument that commands share: a zarr store, or a table with its key columns."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import click
 import xarray as xr
 
 from xpanel.cli.flags import flags_for, given
+from xpanel.data.formats.failures import reading
+from xpanel.data.locations import Location
 from xpanel.data.panel import TIME, UNIT, with_dims
 from xpanel.data.tables import read_table
 from xpanel.errors import DataError, listed
@@ -23,10 +24,17 @@ def table_flags() -> dict[str, click.Option]:
     }
 
 
+def table_options(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `table_flags` that were given. A name stays text, even if it is 2020."""
+    texts = {name: flags[name] for name in table_flags() if isinstance(flags[name], str)}
+    texts.pop("freq", None)
+    return given({name: flags[name] for name in table_flags() if name not in texts}) | texts
+
+
 def open_data(path: str, flags: Mapping[str, Any]) -> xr.Dataset:
-    options = given({name: flags[name] for name in table_flags() if name != "time"})
-    unit, time = options.pop("unit", []), flags["time"]
-    if Path(path).is_dir() or path.rstrip("/").endswith(".zarr"):
+    options = table_options(flags)
+    unit, time = options.pop("unit", []), options.pop("time", None)
+    if _is_store(path):
         freq = options.pop("freq", None)
         if options:
             raise DataError(f"{path} is a store, so leave out {listed(options)}.")
@@ -36,6 +44,14 @@ def open_data(path: str, flags: Mapping[str, Any]) -> xr.Dataset:
     if not unit or not time:
         raise DataError(f"Say which columns of {path} are the keys, with --unit and --time.")
     return read_table(path, unit=unit, time=time, **options)
+
+
+def _is_store(path: str) -> bool:
+    location = Location.of(path)
+    if location.path.endswith(".zarr"):
+        return True
+    with reading(location):
+        return location.fs.isdir(location.path)
 
 
 def _dimension(ds: xr.Dataset, standard: str, names: list[str]) -> str | None:

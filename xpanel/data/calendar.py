@@ -50,11 +50,15 @@ class _Scale:
     step: int | None = None
 
 
-def build_calendar(labels: pd.Index, freq: Frequency = None) -> Calendar:
+def build_calendar(
+    labels: pd.Index, freq: Frequency = None, date_order: str | None = None
+) -> Calendar:
     """Place `labels` on the coarsest grid that holds them all, or on the one that `freq` names."""
     if labels.empty:
         raise DataError("The panel has no periods. Check the file, or the selection made from it.")
-    periods = parse_periods(labels, packed_dates=not isinstance(freq, Integral))
+    periods = parse_periods(
+        labels, packed_dates=not isinstance(freq, Integral), date_order=date_order
+    )
     scale = _choose_scale(periods, freq)
     first = scale.ticks.min()
     step = scale.step or int(np.gcd.reduce(scale.ticks - first)) or 1

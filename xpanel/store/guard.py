@@ -1,5 +1,6 @@
 """A zarr store that fails where a plain one would invent missing data."""
 
+import json
 from collections.abc import Mapping
 
 import google_crc32c
@@ -8,13 +9,13 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import WrapperStore
 
 from xpanel.errors import StoreError
-from xpanel.store.manifest import CHECKSUM_BYTES, ArrayRecord
+from xpanel.store.manifest import CHECKSUM_BYTES, METADATA, ArrayRecord, altered, digest
 
 _METADATA_FILES = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
 class GuardedStore(WrapperStore[Store]):
-    """Refuses a chunk that is absent, or is not the one that was written."""
+    """Refuses a chunk that is absent, and any file that is not the one that was written."""
 
     def __init__(self, store: Store, manifest: Mapping[str, ArrayRecord], location: str) -> None:
         super().__init__(store)
@@ -25,10 +26,12 @@ class GuardedStore(WrapperStore[Store]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         chunk = await self._store.get(key, prototype, byte_range)
+        folder, _, file = key.partition("/")
+        record, position = self._manifest.get(folder), file.split("/")[1:]
+        if record and file == METADATA and chunk is not None and not _says(chunk, record.metadata):
+            raise altered(self._location, key)
         if key.endswith(_METADATA_FILES):
             return chunk
-        name, _, *position = key.split("/")
-        record = self._manifest.get(name)
         if record is None and chunk is None:
             raise StoreError(
                 f"{self._location} has no chunk {key}. xpanel did not write this array, so it "
@@ -41,6 +44,13 @@ class GuardedStore(WrapperStore[Store]):
                 ", or the store was replaced after it was opened. Open it again, or restore it."
             )
         return chunk
+
+
+def _says(metadata: Buffer, expected_digest: str) -> bool:
+    try:
+        return digest(json.loads(metadata.to_bytes())) == expected_digest
+    except ValueError:
+        return False
 
 
 def _is_intact(chunk: Buffer | None, checksum: bytes) -> bool:

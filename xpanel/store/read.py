@@ -1,43 +1,47 @@
 """Opening a store as a lazy panel."""
 
-import hashlib
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import xarray as xr
-import zarr
-from zarr.storage import LocalStore
 
+from xpanel.data.locations import Location
 from xpanel.data.panel import TIME
 from xpanel.errors import StoreError
 from xpanel.files import PathLike
 from xpanel.store.guard import GuardedStore
-from xpanel.store.manifest import read_manifest
+from xpanel.store.manifest import digest, read_manifest
+from xpanel.store.places import current_store, zarr_store
 
 
 def open_panel(path: PathLike) -> xr.Dataset:
-    """Open a zarr store as a lazy Dataset, chunked over units.
+    """Open a zarr store, at a path or an fsspec URL, as a lazy Dataset that is chunked over units.
 
     Only the periods are loaded. A lost or damaged chunk raises `StoreError` when it is read.
     """
-    root = Path(path).expanduser().resolve()  # workers may have another working directory
-    if not root.is_dir():
-        raise StoreError(f"There is no store at {path}. Check the path, or write one first.")
-    plain = LocalStore(root, read_only=True)
-    try:
-        manifest = read_manifest(zarr.open_group(plain, mode="r"), str(path))
+    return open_store(path, lazy=True)
+
+
+def open_store(path: PathLike, lazy: bool) -> xr.Dataset:
+    """If not `lazy`, a slice is read when it is asked for, in this process and without Dask."""
+    with _opening(path):
+        root = current_store(Location.of(path))
+        manifest = read_manifest(root)
+        records = manifest.arrays if manifest else {}
+        for key, record in records.items():
+            if not root.fs.exists(root / f"{key}/zarr.json"):
+                raise StoreError(f"{record.name!r} in {path} is lost. Restore the store.")
         ds = xr.open_dataset(
-            GuardedStore(plain, manifest, str(path)),  # type: ignore[arg-type]
+            GuardedStore(zarr_store(root, read_only=True), records, str(path)),  # type: ignore[arg-type]
             engine="zarr",
-            chunks={},
+            chunks={} if lazy else None,
+            cache=False,
             consolidated=False,
             create_default_indexes=False,
+            decode_times=xr.coders.CFDatetimeCoder(time_unit="us"),  # which reaches 9999-12-31
         )
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise StoreError(f"{path} is not a zarr store, or is damaged: {error}") from error
-    for name, record in manifest.items():
-        if name not in ds.variables or ds.variables[name].shape != record.shape:
-            raise StoreError(f"{name!r} in {path} is lost or has been resized. Restore the store.")
-    ds = ds[list(dict.fromkeys([*manifest, *ds.variables]))]  # zarr lists them in no set order
+        ds = ds[list(dict.fromkeys([*records, *ds.variables]))]  # zarr lists them in no set order
+    ds = ds.rename_vars({key: r.name for key, r in records.items() if key != r.name})
     if TIME in ds.coords:
         ds = ds.assign_coords({TIME: (TIME, ds[TIME].to_numpy(), ds[TIME].attrs)})
     return ds
@@ -48,11 +52,23 @@ def store_fingerprint(path: PathLike) -> str:
 
     For a store that xpanel did not write, it rests on the sizes and times of the files.
     """
-    root = Path(path).expanduser()
-    content: object = read_manifest(zarr.open_group(root, mode="r"), str(path))
-    if not content:
-        files = (
-            (file.relative_to(root), file.stat()) for file in root.rglob("*") if file.is_file()
-        )
-        content = sorted((str(name), stat.st_size, stat.st_mtime_ns) for name, stat in files)
-    return hashlib.sha256(repr(content).encode()).hexdigest()
+    with _opening(path):
+        root = current_store(Location.of(path))
+        if manifest := read_manifest(root):
+            return manifest.digest
+        files = root.fs.find(root.path, detail=True)
+    marks = ("size", "mtime", "ETag", "etag", "LastModified", "last_modified", "updated")
+    return digest(
+        {
+            name.removeprefix(root.path): [str(facts.get(mark)) for mark in marks]
+            for name, facts in files.items()
+        }
+    )
+
+
+@contextmanager
+def _opening(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise StoreError(f"{path} is not a zarr store, or is damaged: {error}") from error

@@ -1,33 +1,35 @@
 """Writing a panel to a store."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
+from xpanel.data.locations import Location
 from xpanel.data.panel import TIME, UNIT, Panel, units_per_chunk, with_dims
-from xpanel.errors import StoreError
-from xpanel.files import PathLike, replacing
-from xpanel.store.manifest import GROUP, mark_finished, mark_unfinished
+from xpanel.files import PathLike
+from xpanel.store.layout import array_keys, encoding
+from xpanel.store.manifest import mark_finished, mark_unfinished
+from xpanel.store.places import replacing_store, zarr_store
 
 
 def save_panel(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a panel, lazy or in memory, to a zarr store that is chunked over units.
 
-    The store appears whole or not at all, and a failed overwrite leaves the old one as it was.
+    `path` may be an fsspec URL. The store appears whole or not at all, and a failed overwrite
+    leaves the old one as it was.
     """
     from xpanel.engine.schedulers import compute
 
-    if overwrite:
-        _refuse_other_content(Path(path).expanduser())
     stored = _as_stored(ds)
-    with replacing(path, overwrite=overwrite) as scratch:
+    keys = array_keys(stored.variables, stored.coords)
+    keys = {str(name): keys[str(name)] for name in stored.variables}
+    stored = stored.rename_vars({name: key for name, key in keys.items() if name != key})
+    with replacing_store(Location.of(path), overwrite) as (scratch, _):
         mark_unfinished(scratch)
         writes = stored.to_zarr(
-            scratch,
+            zarr_store(scratch),  # type: ignore[call-overload]
             mode="a",
             encoding={name: _encoding(variable) for name, variable in stored.variables.items()},
             consolidated=False,
@@ -35,23 +37,12 @@ def save_panel(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> No
             compute=False,
         )
         compute(writes, "Writing the store")
-        mark_finished(scratch, map(str, stored.variables))
-
-
-def _refuse_other_content(target: Path) -> None:
-    is_store = any((target / marker).exists() for marker in ("zarr.json", ".zgroup"))
-    if target.exists() and not is_store and (target.is_file() or any(target.iterdir())):
-        raise StoreError(
-            f"{target} is not a zarr store, so it is not replaced. Choose another path."
-        )
+        mark_finished(scratch, keys)
 
 
 def _as_stored(ds: xr.Dataset) -> xr.Dataset:
     """The panel with standard dimensions, plain dtypes and even chunks of whole units."""
     ds = with_dims(ds, None, None, None)
-    for name in ds.variables:
-        if not isinstance(name, str) or name in ("", ".", "..", GROUP) or set(name) & set("/\\"):
-            raise StoreError(f"zarr cannot store a variable called {name!r}. Rename it.")
     calendar = Panel.of(ds).calendar
     if TIME in ds.coords and ds[TIME].dtype.kind not in "iufM":
         ds = ds.assign_coords({TIME: (TIME, calendar.periods[calendar.positions], ds[TIME].attrs)})
@@ -84,10 +75,4 @@ def _text(values: np.ndarray) -> np.ndarray:
 
 
 def _encoding(variable: xr.Variable) -> dict[str, Any]:
-    encoding: dict[str, Any] = {
-        "compressors": [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()]
-    }
-    if variable.dtype.kind == "f":
-        # Any zarr reader fills a lost chunk with this. NaN would pass for missing data.
-        encoding |= {"fill_value": np.inf, "_FillValue": None}
-    return encoding
+    return encoding(variable.dtype) | ({"_FillValue": None} if variable.dtype.kind == "f" else {})

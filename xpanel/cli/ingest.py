@@ -1,0 +1,30 @@
+"""`xpanel ingest`."""
+
+from typing import Any
+
+import click
+
+from xpanel.cli.data import table_flags, table_options
+from xpanel.cli.flags import flags_for, given
+from xpanel.errors import DataError
+from xpanel.store.ingest import ingest as ingest_tables
+
+_OWN_FLAGS = {
+    name: flag
+    for name, flag in flags_for(ingest_tables).items()
+    if name not in ("source", "store", *table_flags())
+}
+
+
+@click.command(params=[*table_flags().values(), *_OWN_FLAGS.values()])
+@click.argument("source", nargs=-1, required=True)
+@click.argument("store")
+def ingest(source: tuple[str, ...], store: str, **flags: Any) -> None:
+    """Sort long tables of any size into the zarr store STORE.
+
+    Each SOURCE is a file or a glob: CSV or TSV (gzipped too), Parquet, xlsx, dta or sas7bdat.
+    """
+    options = table_options(flags) | given({name: flags[name] for name in _OWN_FLAGS})
+    if not options.get("unit") or not options.get("time"):
+        raise DataError("Say which columns are the keys, with --unit and --time.")
+    click.echo(ingest_tables(source, store, **options))

@@ -1,0 +1,84 @@
+"""Matching the columns of several tables by name, whatever their letter case."""
+
+from collections.abc import Sequence
+
+from xpanel.data.formats.table import Table, folded_name
+from xpanel.data.long.options import Options
+from xpanel.data.panel import TIME, UNIT
+from xpanel.errors import DataError, listed, nearest_names, warn
+
+
+def locate(names: Sequence[str], table: Table) -> dict[str, int]:
+    """The position of each name that the table has. An exact match goes before any other."""
+    found: dict[str, int] = {}
+    spare: dict[str, list[int]] = {}
+    for index, name in enumerate(table.header):
+        if name and name not in names:
+            spare.setdefault(folded_name(name), []).append(index)
+    for name in names:
+        exact = [index for index, column in enumerate(table.header) if column == name != ""]
+        matches = exact or spare.pop(folded_name(name), [])
+        if len(matches) > 1:
+            raise DataError(f"The column {name!r} occurs twice{_within(table)}. Rename one.")
+        if matches:
+            found[name] = matches[0]
+    return found
+
+
+def choose_variables(tables: Sequence[Table], options: Options) -> list[str]:
+    """The columns to keep beside the keys, each spelt as it was first met."""
+    keys = options.keys
+    for table in tables:
+        _require(keys, [table])
+    if options.columns is None:
+        names: list[str] = []
+        for table in tables:
+            known = set(locate([*keys, *names], table).values())
+            names += [n for index, n in enumerate(table.header) if n and index not in known]
+    else:
+        names = [name for name in options.columns if name not in keys]
+        _require([*keys, *names], tables)
+    found = [locate([*keys, *names], table) for table in tables]
+    gaps = {
+        name: lacking
+        for name in names
+        if (lacking := [t.name for t, has in zip(tables, found, strict=True) if name not in has])
+    }
+    if gaps:
+        absences = [f"{name!r} is not in {listed(files, 2)}" for name, files in gaps.items()]
+        warn(
+            f"{listed(absences, 5)}. It is taken as missing there; if a column was renamed, give "
+            "it one name in all files."
+        )
+    return names
+
+
+def among(names: Sequence[str], known: Sequence[str]) -> set[str]:
+    """Those of the `known` columns that `names` mean."""
+    by_fold = {folded_name(name): name for name in known}
+    for name in names:
+        if folded_name(name) not in by_fold:
+            raise DataError(f"There is no variable {name!r}. {nearest_names(name, known)}")
+    return {name if name in known else by_fold[folded_name(name)] for name in names}
+
+
+def free_name(column: str, columns: Sequence[str]) -> str:
+    name = column
+    if name in (UNIT, TIME):
+        while name in columns:
+            name += "_"
+        warn(f"The column {column!r} is called {name!r} in the panel: a dimension has its name.")
+    return name
+
+
+def _require(names: Sequence[str], tables: Sequence[Table]) -> None:
+    found = {name for table in tables for name in locate(names, table)}
+    for name in names:
+        if name not in found:
+            known = dict.fromkeys(column for table in tables for column in table.header if column)
+            where = _within(tables[0]) if len(tables) == 1 else " in any file"
+            raise DataError(f"There is no column {name!r}{where}. {nearest_names(name, known)}")
+
+
+def _within(table: Table) -> str:
+    return f" in {table.name}" if table.name else ""

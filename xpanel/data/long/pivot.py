@@ -1,0 +1,150 @@
+"""From rows that are sorted by unit to arrays of units by periods."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from xpanel.arrays import AnyArray, Ints, Mask
+from xpanel.data.long.cells import mask_of
+from xpanel.data.long.names import free_name
+from xpanel.data.long.survey import PERIOD, Survey
+from xpanel.data.long.variables import DATES, TEXT
+from xpanel.data.panel import TIME, UNIT
+from xpanel.errors import DataError, counted, listed
+
+
+@dataclass(frozen=True)
+class CodedText:
+    labels: AnyArray  # the first is "", for missing
+    codes: AnyArray  # (unit, time)
+
+    @property
+    def varies(self) -> bool:
+        """Whether any unit has two different values."""
+        highest = self.codes.max(axis=1, keepdims=True)
+        return bool(((self.codes != highest) & (self.codes != 0)).any())
+
+    def variable(self, by_period: bool) -> xr.Variable:
+        if by_period:
+            return xr.Variable((UNIT, TIME), self.labels[self.codes])
+        return xr.Variable(UNIT, self.labels[self.codes.max(axis=1)])
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive units. Text stays coded, since its dimensions depend on all blocks."""
+
+    ids: pa.Table
+    has_row: Mask  # (unit, time)
+    coords: dict[str, xr.Variable]
+    values: dict[str, xr.Variable]
+    texts: dict[str, CodedText]
+
+
+class Pivot:
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self.n_units = survey, 0
+        options, variables = survey.options, [variable.name for variable in survey.variables]
+        columns = [*options.keys, *variables]
+        self.names = [free_name(name, columns) for name in variables]
+        several = options.ids if len(options.ids) > 1 else []
+        self.id_names = [free_name(name, columns) for name in several]
+        attrs = {"long_name": options.time} | ({"freq": options.freq} if options.freq else {})
+        self.time = xr.Variable(TIME, survey.calendar.periods, attrs)
+        self._n_repeats, self._repeats = 0, list[str]()
+
+    def block(self, rows: pa.Table) -> Block:
+        """Lay out the next rows, which hold whole units."""
+        survey = self._survey
+        starts = unit_starts(rows, survey.id_fields)
+        ids = rows.select(survey.id_fields).filter(starts)
+        shape = (len(ids), len(survey.calendar))
+        cells = (np.cumsum(starts) - 1) * shape[1] + rows[PERIOD].to_numpy()
+        has_row = _spread(np.True_, cells, shape, False)
+        if np.count_nonzero(has_row) < len(rows):
+            self._note_repeats(ids, cells)
+        values, texts = {}, {}
+        for name, field in zip(self.names, survey.value_fields, strict=True):
+            column = rows[field]
+            if survey.schema.field(field).type == TEXT:
+                coded = column.cast(pa.large_string()).combine_chunks().dictionary_encode()
+                labels = np.array(["", *coded.dictionary.to_pylist()], dtype=object)
+                codes = coded.indices.fill_null(-1).to_numpy() + 1
+                texts[name] = CodedText(labels, _spread(codes, cells, shape, 0))
+            else:
+                missing = np.datetime64("NaT") if column.type == DATES else np.nan
+                wide = _spread(column.to_numpy(), cells, shape, missing)
+                values[name] = xr.Variable((UNIT, TIME), wide)
+        coords = self._coords(ids)
+        self.n_units += len(ids)
+        return Block(ids, has_row, coords, values, texts)
+
+    def refuse_repeats(self) -> None:
+        """Call it after the last block, so that the count is whole."""
+        if not self._n_repeats:
+            return
+        tables = self._survey.tables
+        where = f" of {listed((table.name for table in tables), 3)}" if tables[0].name else ""
+        raise DataError(
+            f"The same unit and period occur twice in {counted(self._n_repeats, 'row')}{where}, "
+            f"for example ({listed(self._survey.options.keys)}) = {listed(self._repeats[:3])}. "
+            "Drop or aggregate the repeats, or name more columns in unit= if one does not "
+            "identify a unit."
+        )
+
+    def _note_repeats(self, ids: pa.Table, cells: Ints) -> None:
+        calendar = self._survey.calendar
+        distinct, counts = np.unique(cells, return_counts=True)
+        self._n_repeats += len(cells) - len(distinct)
+        for cell in distinct[counts > 1][:3].tolist():
+            unit, period = divmod(cell, len(calendar))
+            parts = [column[unit].as_py() for column in ids.columns]
+            self._repeats.append(f"({listed([*parts, calendar.name(period)])})")
+
+    def _coords(self, ids: pa.Table) -> dict[str, xr.Variable]:
+        parts = [column.to_numpy() for column in ids.columns]
+        if not self.id_names:
+            return {UNIT: xr.Variable(UNIT, parts[0], {"long_name": self._survey.options.ids[0]})}
+        numbers = self.n_units + np.arange(len(ids))
+        coords = {n: xr.Variable(UNIT, part) for n, part in zip(self.id_names, parts, strict=True)}
+        return coords | {UNIT: xr.Variable(UNIT, numbers, {"id_columns": self.id_names})}
+
+
+def _spread(values: AnyArray, cells: Ints, shape: tuple[int, int], missing: object) -> AnyArray:
+    wide = np.full(shape, missing, dtype=values.dtype)
+    wide.reshape(-1)[cells] = values
+    return wide
+
+
+def unit_starts(rows: pa.Table, id_fields: Sequence[str]) -> Mask:
+    """Which rows are the first of their unit."""
+    starts = np.zeros(len(rows), dtype=bool)
+    starts[:1] = True
+    if len(rows) > 1:
+        for ids in rows.select(id_fields).columns:
+            starts[1:] |= mask_of(pc.not_equal(ids[1:], ids[:-1]))
+    return starts
+
+
+def whole_units(
+    batches: Iterable[pa.RecordBatch], id_fields: Sequence[str], n_units: int
+) -> Iterator[pa.Table]:
+    """Sorted rows, cut anew so that each piece but the last has exactly `n_units` units."""
+    held: list[pa.RecordBatch] = []
+    n_held = 0  # units that have begun in the rows that are held
+    for batch in filter(len, batches):
+        last_row = [held[-1][-1:]] if held else []
+        starts = unit_starts(pa.Table.from_batches([*last_row, batch]), id_fields)
+        firsts, taken = np.flatnonzero(starts[len(last_row) :]), 0
+        for cut in firsts[n_units - n_held :: n_units].tolist():
+            piece, held = pa.Table.from_batches([*held, batch[taken:cut]]), []
+            yield piece
+            taken, n_held = cut, n_held - n_units
+        held.append(batch[taken:])
+        n_held += len(firsts)
+    if held:
+        yield pa.Table.from_batches(held)
