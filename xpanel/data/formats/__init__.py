@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from xpanel.data.formats import delimited, typed, workbook
+from xpanel.data.formats import delimited, statistical, typed, workbook
 from xpanel.data.formats.decoding import require_encoding
 from xpanel.data.formats.failures import reading
 from xpanel.data.formats.table import Table
@@ -61,9 +61,9 @@ def _open_table(
         if start.startswith(b"PAR1") or name.endswith(".parquet"):
             return typed.ParquetTable(file)
         if start.startswith(b"<stata_dta>") or name.endswith(".dta"):
-            return typed.StataTable(file)
+            return statistical.StataTable(file)
         if name.endswith(".sas7bdat"):
-            return typed.SasTable(file, encoding)
+            return statistical.SasTable(file, encoding)
         if start.startswith(b"PK\x03\x04") and not name.endswith((".zip", ".ods")):
             return workbook.SheetTable(file, keys, sheet)
         return delimited.DelimitedTable(file, keys, encoding)

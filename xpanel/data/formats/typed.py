@@ -1,8 +1,6 @@
-"""Tables whose columns have types: DataFrames, Parquet, Stata and SAS."""
+"""DataFrames and Parquet files, whose columns have types."""
 
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,60 +79,6 @@ class ParquetTable(Table):
 
 def _fits_int64(digits: pa.Array) -> bool:
     return (pc.max(pc.binary_length(digits)).as_py() or 0) <= 18
-
-
-class _ChunkedTable(Table):
-    """A format that pandas reads a few rows at a time."""
-
-    def __init__(self, file: Location) -> None:
-        self.name, self._file = str(file), file
-        with file.fs.open(file.path, "rb") as raw:
-            names, self._n_rows = self._describe(raw)
-        self.header = [tidy_name(name) for name in names]
-
-    @abstractmethod
-    def _describe(self, raw: Any) -> tuple[Sequence[str], int | None]:
-        """The column names, and the number of rows if it is to be checked."""
-
-    @abstractmethod
-    def _reader(self, raw: Any, rows: int) -> Any: ...
-
-    def batches(self, wanted: Sequence[int]) -> Iterator[Batch]:
-        file, done = self._file, 0
-        with reading(file), file.fs.open(file.path, "rb") as raw:
-            size = file.fs.size(file.path)
-            with self._reader(raw, batch_rows(len(self.header))) as frames:
-                for frame in frames:
-                    columns = [from_series(frame.iloc[:, index]) for index in wanted]
-                    rows = range(done + 1, (done := done + len(frame)) + 1)
-                    yield Batch(rows, columns, min(1.0, raw.tell() / size))
-        if self._n_rows not in (None, done):
-            raise DataError(
-                f"{file} should have {self._n_rows:,} rows, but ends after {done:,}. Copy it again."
-            )
-
-
-class StataTable(_ChunkedTable):
-    def _describe(self, raw: Any) -> tuple[Sequence[str], int | None]:
-        with self._reader(raw, 1) as reader:
-            return list(reader.variable_labels()), None  # pandas fails on a file that is cut short
-
-    def _reader(self, raw: Any, rows: int) -> Any:
-        # Labelled values stay numbers, as they are in Stata's own regressions.
-        return pd.read_stata(raw, chunksize=rows, convert_categoricals=False)
-
-
-class SasTable(_ChunkedTable):
-    def __init__(self, file: Location, encoding: str | None) -> None:
-        self._encoding = encoding or "infer"
-        super().__init__(file)
-
-    def _describe(self, raw: Any) -> tuple[Sequence[str], int | None]:
-        with self._reader(raw, 1) as reader:
-            return reader.column_names, reader.row_count
-
-    def _reader(self, raw: Any, rows: int) -> Any:
-        return pd.read_sas(raw, format="sas7bdat", chunksize=rows, encoding=self._encoding)
 
 
 def from_series(column: pd.Series) -> pa.Array:
