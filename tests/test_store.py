@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import xpanel as xp
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
 from xpanel.data import panel
+from xpanel.store.read import store_fingerprint
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -134,3 +136,69 @@ def test_a_folder_that_is_no_store_is_neither_read_nor_replaced(tmp_path):
     with pytest.raises(xp.StoreError, match="no store at"):
         xp.open_panel(tmp_path / "absent.zarr")
     assert (tmp_path / "thesis.tex").exists()
+
+
+def edit(file, change):
+    content = json.loads(file.read_text())
+    change(content)
+    file.write_text(json.dumps(content))
+
+
+@pytest.mark.parametrize(
+    ("file", "change"),
+    [
+        ("x/zarr.json", lambda m: m["attributes"].update(scale_factor=2)),
+        ("x/zarr.json", lambda m: m.update(data_type="int64", fill_value=0)),
+        ("unit/zarr.json", lambda m: m.update(shape=[39])),
+        ("time/zarr.json", lambda m: m["attributes"].update(freq="observed")),
+        ("zarr.json", lambda m: m["attributes"].update(formula="x ~ y")),
+        ("zarr.json", lambda m: m["attributes"].clear()),
+        ("_xpanel/zarr.json", lambda m: m["attributes"]["arrays"].pop()),
+    ],
+)
+def test_altered_metadata_is_an_error(store, file, change):
+    edit(store / file, change)
+    with pytest.raises(xp.StoreError, match=f"{file}.* is not as xpanel wrote it"):
+        xp.open_panel(store)
+
+
+@pytest.mark.parametrize("file", ["zarr.json", "_xpanel/zarr.json", "time/zarr.json"])
+def test_lost_or_truncated_metadata_is_an_error(store, file):
+    (store / file).write_bytes((store / file).read_bytes()[:50])
+    with pytest.raises(xp.StoreError, match="not as xpanel wrote it"):
+        xp.open_panel(store)
+    (store / file).unlink()
+    with pytest.raises(xp.StoreError, match="is lost"):
+        xp.open_panel(store)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_copies_and_consolidated_stores_still_open(store, tmp_path):
+    before = store_fingerprint(store)
+    xr.open_zarr(store, consolidated=False).to_zarr(tmp_path / "copy.zarr")
+    zarr.consolidate_metadata(store)
+    assert store_fingerprint(store) == before != store_fingerprint(tmp_path / "copy.zarr")
+    xr.testing.assert_equal(xp.open_panel(tmp_path / "copy.zarr"), xp.open_panel(store))
+    xp.save_panel(-xp.open_panel(store), store, overwrite=True)
+    assert store_fingerprint(store) != before
+
+
+def test_any_name_can_be_stored(tmp_path):
+    names = ["a/b", "a%2Fb", "..", "X", "x", "zarr.json", "_xpanel", "__a", "ø" * 300, "Time"]
+    ds = xr.Dataset({name: (("unit", "time"), [[float(n)]]) for n, name in enumerate(names)})
+    ds = ds.assign_coords({"time": [2001], "home town": ("unit", [5])})
+    xp.save_panel(ds, tmp_path / "p.zarr")
+    xr.testing.assert_identical(xp.open_panel(tmp_path / "p.zarr"), ds)
+    folders = [file.name.lower() for file in (tmp_path / "p.zarr").iterdir()]
+    assert len(set(folders)) == len(names) + 4  # so it can be copied to macOS or Windows
+
+
+def test_a_cluster_writes_and_checks_a_store(client, store, tmp_path):
+    ds = xp.open_panel(store)
+    xp.save_panel(ds, f"file://{tmp_path}/q.zarr")
+    assert store_fingerprint(tmp_path / "q.zarr") == store_fingerprint(store)
+    with pytest.raises(xp.StoreError, match="all workers share"):
+        xp.save_panel(ds, f"memory://{tmp_path.name}/q.zarr")  # each process has its own
+    flip_a_byte(store / "x" / "c" / "1" / "0")
+    with pytest.raises(xp.StoreError, match="chunk x/c/1/0"):
+        ds.panel.ccep(DYNAMIC)

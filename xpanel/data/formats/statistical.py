@@ -1,5 +1,6 @@
 """The files of Stata and SAS."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -63,15 +64,15 @@ class SasTable(Table):
 
     def batches(self, wanted: Sequence[int]) -> Iterator[Batch]:
         names, size = [self._facts.column_names[i] for i in wanted], batch_rows(len(wanted))
-        done, n_rows, limit = 0, self._facts.number_rows, size * SAS_BATCHES_A_READ
-        while done < n_rows:
-            frame, _ = self._read(usecols=names, row_offset=done, row_limit=limit)
+        done, n_rows, limit = 0, self._facts.number_rows or 0, size * SAS_BATCHES_A_READ
+        for offset in itertools.count(0, limit):  # deleted rows count here, but not in n_rows
+            frame, _ = self._read(usecols=names, row_offset=offset, row_limit=limit)
             for start in range(0, len(frame), size):
                 part = frame.iloc[start : start + size]
                 columns = [self._column(part[name], name) for name in names]
                 rows = range(done + 1, (done := done + len(part)) + 1)
-                yield Batch(rows, columns, done / n_rows)
-            if len(frame) < limit:
+                yield Batch(rows, columns, done / max(done, n_rows))
+            if frame.empty or done >= n_rows:
                 break
         _require_rows(self._file, n_rows, done)
 
@@ -93,7 +94,7 @@ class SasTable(Table):
 
 
 def _require_rows(file: Location, declared: int, found: int) -> None:
-    if found < declared:
+    if found != declared:
         raise DataError(
-            f"{file} should have {declared:,} rows, but ends after {found:,}. Copy it again."
+            f"{file} should have {declared:,} rows, but has {found:,}. Copy it again."
         )

@@ -35,9 +35,7 @@ def fingerprints(block: Block) -> pa.RecordBatch:
 
 def _folded(ids: pa.Array) -> pa.Array:
     ids = pc.utf8_lower(normalized(ids, "NFKC"))
-    if pc.ends_with(ids, ".0").true_count:
-        ids = pc.replace_substring_regex(ids, r"\.0$", "")
-    return pc.utf8_ltrim(pc.utf8_trim(ids, " \t\r\n.'"), "0")
+    return pc.utf8_ltrim(pc.replace_substring_regex(ids, r"\s+|\.0?$", ""), "'0")
 
 
 def warn_of_lookalikes(ordered: Iterable[pa.RecordBatch]) -> None:
