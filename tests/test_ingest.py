@@ -228,6 +228,8 @@ def test_appending_keeps_the_stores_columns_and_options(append):
         assert list(append(first, second, {"freq": 2}, columns=["y"])) == ["x", "y"]
     with pytest.warns(xp.PanelWarning, match="from steps of 4 to steps of 2"):
         append(first, second)
+    with pytest.warns(xp.PanelWarning, match="known by 'firm', and the new ones by 'id'"):
+        assert append(first, "id,year,x\na,9,3", unit="id").sizes == {"unit": 1, "time": 3}
 
 
 @pytest.mark.parametrize(

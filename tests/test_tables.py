@@ -147,11 +147,17 @@ def test_a_mark_that_may_be_either_is_not_guessed(cells, with_point, with_comma,
     assert column(tmp_path, [*cells, "0,125"])[:2] == with_comma
 
 
+def test_other_columns_settle_the_mark_only_if_it_is_the_usual_one(tmp_path):
+    assert read(tmp_path, "firm;year;staff;share\na;1;1.234;0,5").staff.item() == 1234
+    assert read(tmp_path, "firm|year|price|share\na|1|1.234|0.5").price.item() == 1.234
+    with pytest.raises(xp.DataError, match="decimal="):
+        read(tmp_path, "firm;year;staff;industry\na;1;1.234;10.11")
+
+
 def test_between_commas_a_point_is_decimal_unless_the_file_says_otherwise(tmp_path):
     assert column(tmp_path, ["1.234"], separator=",") == [1.234]
-    assert read(tmp_path, 'firm,year,x,y\na,1,1.234,"0,5"').x.item() == 1234
     with pytest.raises(xp.DataError, match="decimal="):
-        read(tmp_path, 'firm,year,x,y,z\na,1,1.234,"0,5",0.5')
+        read(tmp_path, 'firm,year,x,y\na,1,1.234,"0,5"')
     with pytest.raises(xp.DataError, match=r"'0\.5' in line 2 .* decimal mark is ','"):
         column(tmp_path, ["0.5"], decimal=",")
 
@@ -245,6 +251,10 @@ def test_spellings_of_periods(labels, tmp_path):
     assert periods(tmp_path, labels).tolist() == [pd.Timestamp(2001, m, 1) for m in (7, 10)]
 
 
+def test_numbered_periods_with_three_decimals_are_not_years(tmp_path):
+    assert periods(tmp_path, ["1.000", "2.000", "3.000"]).tolist() == [1, 2, 3]
+
+
 def test_financial_years_count_for_the_year_they_start_in(tmp_path):
     assert periods(tmp_path, ["1999/00", "2001-02", "2002/2003"]).tolist() == [1999, 2001, 2002]
     assert periods(tmp_path, ["2001-02", "2001-03"]).month.tolist() == [2, 3]
@@ -265,7 +275,7 @@ def test_day_or_month_first_is_not_guessed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "option", [{"decimal": ";"}, {"date_order": "ymd"}, {"encoding": "latin"[::-1]}, {"unit": []}]
+    "option", [{"decimal": ";"}, {"date_order": "ymd"}, {"encoding": "western"}, {"unit": []}]
 )
 def test_a_bad_option_is_named(option, tmp_path):
     with pytest.raises(xp.DataError, match=next(iter(option))):

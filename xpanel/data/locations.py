@@ -1,7 +1,7 @@
 """A local path or an fsspec URL, seen alike."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ class Location:
     fs: Any  # an fsspec file system
     path: str  # within it; absolute, since workers may have another working directory
     name: str  # as the user wrote it
+    is_local: bool
 
     @classmethod
     def of(cls, where: PathLike) -> "Location":
         import fsspec
+        from fsspec.implementations.local import LocalFileSystem
 
         if not isinstance(where, str | os.PathLike):
             raise DataError(f"Expected a path or a URL, not {type(where).__name__}.")
@@ -27,9 +29,9 @@ class Location:
                 fs, path = fsspec.url_to_fs(name)
             except (ImportError, ValueError) as error:
                 raise DataError(f"Cannot use the URL {name}: {error}") from error
-            if fs is not fsspec.filesystem("file"):
-                return cls(fs, path.rstrip("/"), name.rstrip("/"))
-        return cls(fsspec.filesystem("file"), Path(path).expanduser().resolve().as_posix(), name)
+            if not isinstance(fs, LocalFileSystem):
+                return cls(fs, path.rstrip("/"), name.rstrip("/"), is_local=False)
+        return cls(LocalFileSystem(), Path(path).expanduser().resolve().as_posix(), name, True)
 
     def __str__(self) -> str:
         return self.name
@@ -37,10 +39,6 @@ class Location:
     def __truediv__(self, part: str) -> str:
         return f"{self.path}/{part}"
 
-    @property
-    def is_local(self) -> bool:
-        return "file" in self.fs.protocol and "::" not in self.name
-
     def beside(self, last_part: str) -> "Location":
         path, name = (f"{whole.rpartition('/')[0]}/{last_part}" for whole in (self.path, self.name))
-        return Location(self.fs, path, name)
+        return replace(self, path=path, name=name)

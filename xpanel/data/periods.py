@@ -1,7 +1,7 @@
 """Reading period labels, however they are spelt, as numbers or dates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -36,7 +36,7 @@ _SPELLINGS = [
 _ISO_WEEK = re.compile(rf"{_YEAR}-W(?P<week>\d\d)")
 _YEAR_LAST = re.compile(rf"(?P<a>\d\d?)([-/.])(?P<b>\d\d?)\2{_YEAR}{_CLOCK}", re.IGNORECASE)
 _YEAR_SPAN = re.compile(r"(\d{4})[-/\u2013](\d\d|\d{4})")
-_GROUPED_YEAR = re.compile(r"([12])[,.\s](\d{3})")  # a spreadsheet's thousands mark in 2,001
+_GROUPED_YEAR = re.compile(r"^([12])[,.\s](\d{3})$")  # a spreadsheet's thousands mark in 2,001
 
 
 class BadPeriod(DataError):
@@ -91,11 +91,12 @@ def _as_numbers(texts: Sequence[str]) -> pd.Index:
         spans = [text for text in texts if not text.isdecimal()]
         if len(texts) > 1 or any(int(span[5:]) > 12 for span in spans):
             plain = [text if text.isdecimal() else text[:4] for text in texts]
-    for index, text in enumerate(plain):
-        grouped = _GROUPED_YEAR.fullmatch(text)
-        is_year = grouped and int(grouped[1] + grouped[2]) in _PLAUSIBLE_YEARS
-        plain[index] = text[0] + text[2:] if is_year else text.replace(",", ".")
-    return pd.to_numeric(pd.Index(plain), errors="coerce")
+    years = _to_numbers(_GROUPED_YEAR.sub(r"\1\2", text) for text in plain)
+    return years if years.dropna().isin(_PLAUSIBLE_YEARS).all() else _to_numbers(plain)
+
+
+def _to_numbers(texts: Iterable[str]) -> pd.Index:
+    return pd.to_numeric(pd.Index([text.replace(",", ".") for text in texts]), errors="coerce")
 
 
 def _is_year_span(text: str) -> bool:

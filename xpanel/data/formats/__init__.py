@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from xpanel.data.formats import delimited, statistical, typed, workbook
@@ -41,10 +42,10 @@ def _matches(source: Location) -> list[Location]:
         if source.is_local and "://" not in source.name:
             # Not the absolute path: brackets in the working directory are no part of the pattern.
             pattern = os.path.expanduser(source.name)  # noqa: PTH111
-            found = map(Location.of, glob.glob(pattern, recursive=True))  # noqa: PTH207
+            found = [Location.of(path) for path in glob.glob(pattern, recursive=True)]  # noqa: PTH207
         else:
             paths = fs.glob(source.path)
-            found = (Location(fs, path, fs.unstrip_protocol(path)) for path in paths)  # type: ignore[assignment]
+            found = [replace(source, path=path, name=fs.unstrip_protocol(path)) for path in paths]
         files = sorted((file for file in found if not fs.isdir(file.path)), key=str)
     if not files:
         raise DataError(f"There is no file {source}. Check the path.")

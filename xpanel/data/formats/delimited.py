@@ -40,7 +40,7 @@ class DelimitedTable(Table):
             _possible_headers(top), key=lambda row: header_score(row[0], keys)
         )
         self.header = [tidy_name(cell) for cell in cells]
-        self.uses_points = self._separator == ","
+        self.usual_decimal = {",": ".", ";": ","}.get(self._separator)
         self._n_named = max((i + 1 for i, name in enumerate(self.header) if name), default=0)
         self._has_warned = False
 

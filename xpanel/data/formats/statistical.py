@@ -95,6 +95,4 @@ class SasTable(Table):
 
 def _require_rows(file: Location, declared: int, found: int) -> None:
     if found != declared:
-        raise DataError(
-            f"{file} should have {declared:,} rows, but has {found:,}. Copy it again."
-        )
+        raise DataError(f"{file} should have {declared:,} rows, but has {found:,}. Copy it again.")

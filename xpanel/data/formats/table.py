@@ -28,7 +28,7 @@ class Table(ABC):
     is_typed = True  # else the cells are as a person wrote them, and need trimming
     is_settled = False  # whether it is a store, whose values no option on reading may change
     periods: Sequence[Hashable] = ()  # that belong on the calendar, whether they have rows or not
-    uses_points = True  # whether 1.234 is a decimal when nothing else in the table tells
+    usual_decimal: str | None = "."  # the mark that a table of its kind is expected to have
 
     @abstractmethod
     def batches(self, wanted: Sequence[int]) -> Iterator[Batch]:

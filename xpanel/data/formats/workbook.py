@@ -18,7 +18,7 @@ from xpanel.errors import DataError, listed, nearest_names
 
 class SheetTable(Table):
     is_typed = False
-    uses_points = False
+    usual_decimal = None
 
     def __init__(self, file: Location, keys: Sequence[str], sheet: str | None) -> None:
         self._file = file

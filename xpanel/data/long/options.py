@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Integral
 
 from xpanel.data.calendar import Frequency
 from xpanel.errors import DataError, listed
@@ -40,6 +41,7 @@ class Options:
         ):
             if value is not None and value not in choices:
                 raise DataError(f"{option}={value!r} is not one of {listed(map(repr, choices))}.")
+        freq = int(freq) if isinstance(freq, Integral) else freq  # it goes into JSON
         chosen = None if columns is None else list(dict.fromkeys(_names(columns)))
         return cls(ids, keys[-1], chosen, freq, _names(text), _names(missing), decimal, date_order)
 

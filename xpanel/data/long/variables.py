@@ -101,10 +101,12 @@ class Variable:
 
     def settle_decimal(self, table: Table, marks_in_table: set[str]) -> None:
         tally = self.tallies[table]
-        elsewhere = next(iter(marks_in_table)) if len(marks_in_table) == 1 else None
+        # Other columns may hold codes such as 10.11, so they cannot overrule what is usual.
+        agreed = marks_in_table | ({table.usual_decimal} - {None})
+        elsewhere = agreed.pop() if marks_in_table and len(agreed) == 1 else None
         mark = self._options.decimal or tally.proven_mark or elsewhere
         in_doubt = [Spelling.COMMA_OR_THOUSANDS]
-        if marks_in_table or not table.uses_points:
+        if marks_in_table or table.usual_decimal != ".":
             in_doubt.append(Spelling.POINT_OR_THOUSANDS)
         for spelling in in_doubt:
             if mark is None and tally.counts[spelling]:

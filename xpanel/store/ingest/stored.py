@@ -51,11 +51,14 @@ class StoredTable(Table):
     def _require_keys(self, options: Options) -> None:
         ds, given = self.dataset, [folded_name(name).rstrip("_") for name in options.ids]
         ids = self._ids if len(self._ids) > 1 else [ds[UNIT].attrs.get("long_name", options.ids[0])]
-        # One id column may have a new name, but several in another order would be mixed up.
-        if len(ids) != len(given) or (
-            len(ids) > 1 and given != [folded_name(name).rstrip("_") for name in ids]
-        ):
-            raise self._unsuitable(f"its units are known by {listed(ids)}, in that order")
+        if given == [folded_name(name).rstrip("_") for name in ids]:
+            return
+        if len(ids) > 1 or len(given) > 1:  # in another order they would be mixed up
+            raise self._unsuitable(f"its units are known by {listed(ids)}")
+        warn(
+            f"The units of {self.name} are known by {ids[0]!r}, and the new ones by "
+            f"{options.ids[0]!r}. They are taken to be the same kind of id."
+        )
 
     def _unsuitable(self, reason: str) -> StoreError:
         return StoreError(
