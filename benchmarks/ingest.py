@@ -57,10 +57,8 @@ def timer(work: Callable, source: Path, *options: str) -> Callable[[], float]:
     def seconds() -> float:
         store = source.with_name("panel.zarr")
         elapsed, peak = in_fresh_process(work, source, store, *options)
-        print(
-            f"    {work.__name__} {source.name} {' '.join(options)}: {elapsed:.1f} s, peak {peak:.2f} GB",
-            flush=True,
-        )
+        label = " ".join([work.__name__, source.name, *options])
+        print(f"    {label}: {elapsed:.1f} s, peak {peak:.2f} GB", flush=True)
         shutil.rmtree(store)
         return elapsed
 

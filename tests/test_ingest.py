@@ -29,11 +29,9 @@ NAMES = st.sampled_from(["a/b", "x", "X", "zarr.json", "..", 'a"; DROP', "Unit",
 
 @st.composite
 def long_tables(draw):
+    integers = st.integers(-(2**63), 2**63 - 1)
     ids = draw(
-        st.sampled_from(
-            [st.tuples(IDS), st.tuples(st.integers(-(2**63), 2**63 - 1))]
-            + [st.tuples(IDS, st.integers(0, 2))]
-        )
+        st.sampled_from([st.tuples(IDS), st.tuples(integers), st.tuples(IDS, st.integers(0, 2))])
     )
     keys = draw(st.lists(st.tuples(ids, st.integers(2000, 2005)), min_size=1, unique=True))
     frame = pd.DataFrame([key for key, _ in keys]).rename(columns="id {}".format)
