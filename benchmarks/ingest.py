@@ -84,11 +84,29 @@ def scaling() -> None:
         compare("Parquet rows", timers, repeats=3, warm_up=False)
 
 
+def with_a_new_year(source: Path, store: Path, earlier: str) -> None:
+    shutil.copytree(earlier, store)
+    xp.ingest(source, store, **KEYS, append=True)
+
+
+def appending() -> None:
+    with (
+        table("10m.parquet", shuffled_rows(10 * MILLION)) as source,
+        table("2020.parquet", shuffled_rows(MILLION // 2, 2020, n_periods=1)) as year,
+    ):
+        with_xpanel(source, earlier := source.with_name("earlier.zarr"))
+        timers = {
+            "append a year": timer(with_a_new_year, year, str(earlier)),
+            "ingest 20 years": timer(with_xpanel, source),
+        }
+        compare("500,000 units", timers, repeats=3, warm_up=False)
+
+
 def least_memory() -> None:
-    with table("20m.parquet", shuffled_rows(20 * MILLION)) as source:
-        timers = {limit: timer(with_xpanel, source, limit) for limit in ("1GB", "2GB")}
-        compare("20 million Parquet rows by memory limit", timers, repeats=2, warm_up=False)
+    with table("10m.parquet", shuffled_rows(10 * MILLION)) as source:
+        timers = {limit: timer(with_xpanel, source, limit) for limit in ("700MB", "2GB")}
+        compare("10 million Parquet rows by memory limit", timers, repeats=2, warm_up=False)
 
 
 if __name__ == "__main__":
-    run(against_pandas, csv_against_pandas, scaling, least_memory)
+    run(against_pandas, csv_against_pandas, scaling, appending, least_memory)

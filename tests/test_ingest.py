@@ -120,7 +120,7 @@ def test_rows_that_do_not_fit_are_sorted_on_disk(tmp_path, monkeypatch):
     [
         ("f0,2005,1O", "'1O' in line 20002"),
         (",2005,1", "'firm' is missing in 1 row, for example in line 20002"),
-        ("f0,2004,1", r"twice in 1 row .* \(f0, 2004\)"),
+        ("f0,2004,1", r"twice in (at least )?1 row .* \(f0, 2004\)"),
         ("f0,20050,1", "from 2004 to 20050"),
     ],
 )
@@ -131,6 +131,13 @@ def test_a_fault_in_the_last_row_leaves_no_store(last, message, tmp_path, monkey
     with pytest.raises(xp.DataError, match=message):
         xp.ingest(source, tmp_path / "s.zarr", **KEYS)
     assert list(tmp_path.iterdir()) == [source]
+
+
+def test_a_wrong_id_column_is_refused_before_its_rows_pile_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "BATCH_CELLS", 1600)
+    source = save(tmp_path, "firm,year\n" + "north,2001\n" * 9000)
+    with pytest.raises(xp.DataError, match=r"twice in at least \d{3} rows .* \(north, 2001\)"):
+        xp.ingest(source, tmp_path / "s.zarr", **KEYS)
 
 
 @pytest.mark.parametrize("later", [CLEAN + "c,2001,,1,1\n", CLEAN.replace("1500", "many")])

@@ -19,7 +19,6 @@ def build_panel(tables: Sequence[Table], options: Options) -> xr.Dataset:
     survey = Survey(tables, options)
     pivot = Pivot(survey)
     block = pivot.block(_sorted(pa.Table.from_batches(survey.rows()), survey.id_fields))
-    pivot.refuse_repeats()
     if lookalikes.can_differ_in_spelling(column.type for column in survey.ids):
         units = pa.Table.from_batches([lookalikes.fingerprints(block)])
         lookalikes.warn_of_lookalikes(_sorted(units, lookalikes.SORT_FIELDS).to_batches())

@@ -11,13 +11,15 @@ from xpanel.errors import DataError, listed, nearest_names, warn
 def locate(names: Sequence[str], table: Table) -> dict[str, int]:
     """The position of each name that the table has. An exact match goes before any other."""
     found: dict[str, int] = {}
+    exact: dict[str, list[int]] = {name: [] for name in names}
     spare: dict[str, list[int]] = {}
     for index, name in enumerate(table.header):
-        if name and name not in names:
+        if name in exact:
+            exact[name].append(index)
+        elif name:
             spare.setdefault(folded_name(name), []).append(index)
     for name in names:
-        exact = [index for index, column in enumerate(table.header) if column == name != ""]
-        matches = exact or spare.pop(folded_name(name), [])
+        matches = exact[name] or spare.pop(folded_name(name), [])
         if len(matches) > 1:
             raise DataError(f"The column {name!r} occurs twice{_within(table)}. Rename one.")
         if matches:

@@ -55,7 +55,6 @@ class Pivot:
         self.id_names = [free_name(name, columns) for name in several]
         attrs = {"long_name": options.time} | ({"freq": options.freq} if options.freq else {})
         self.time = xr.Variable(TIME, survey.calendar.periods, attrs)
-        self._n_repeats, self._repeats = 0, list[str]()
 
     def block(self, rows: pa.Table) -> Block:
         """Lay out the next rows, which hold whole units."""
@@ -66,7 +65,7 @@ class Pivot:
         cells = (np.cumsum(starts) - 1) * shape[1] + rows[PERIOD].to_numpy()
         has_row = _spread(np.True_, cells, shape, False)
         if np.count_nonzero(has_row) < len(rows):
-            self._note_repeats(ids, cells)
+            raise self._repeats(ids, cells)
         values, texts = {}, {}
         for name, field in zip(self.names, survey.value_fields, strict=True):
             column = rows[field]
@@ -83,27 +82,23 @@ class Pivot:
         self.n_units += len(ids)
         return Block(ids, has_row, coords, values, texts)
 
-    def refuse_repeats(self) -> None:
-        """Call it after the last block, so that the count is whole."""
-        if not self._n_repeats:
-            return
-        tables = self._survey.tables
-        where = f" of {listed((table.name for table in tables), 3)}" if tables[0].name else ""
-        raise DataError(
-            f"The same unit and period occur twice in {counted(self._n_repeats, 'row')}{where}, "
-            f"for example ({listed(self._survey.options.keys)}) = {listed(self._repeats[:3])}. "
-            "Drop or aggregate the repeats, or name more columns in unit= if one does not "
-            "identify a unit."
-        )
-
-    def _note_repeats(self, ids: pa.Table, cells: Ints) -> None:
-        calendar = self._survey.calendar
+    def _repeats(self, ids: pa.Table, cells: Ints) -> DataError:
+        survey, examples = self._survey, []
         distinct, counts = np.unique(cells, return_counts=True)
-        self._n_repeats += len(cells) - len(distinct)
         for cell in distinct[counts > 1][:3].tolist():
-            unit, period = divmod(cell, len(calendar))
+            unit, period = divmod(cell, len(survey.calendar))
             parts = [column[unit].as_py() for column in ids.columns]
-            self._repeats.append(f"({listed([*parts, calendar.name(period)])})")
+            examples.append(f"({listed([*parts, survey.calendar.name(period)])})")
+        rows = counted(len(cells) - len(distinct), "row")
+        if len(cells) < survey.n_rows:
+            rows = f"at least {rows}"
+        if survey.tables[0].name:
+            rows += f" of {listed((table.name for table in survey.tables), 3)}"
+        return DataError(
+            f"The same unit and period occur twice in {rows}, for example "
+            f"({listed(survey.options.keys)}) = {listed(examples)}. Drop or aggregate the "
+            "repeats, or name more columns in unit= if one does not identify a unit."
+        )
 
     def _coords(self, ids: pa.Table) -> dict[str, xr.Variable]:
         parts = [column.to_numpy() for column in ids.columns]
@@ -131,7 +126,7 @@ def unit_starts(rows: pa.Table, id_fields: Sequence[str]) -> Mask:
 
 
 def whole_units(
-    batches: Iterable[pa.RecordBatch], id_fields: Sequence[str], n_units: int
+    batches: Iterable[pa.RecordBatch], id_fields: Sequence[str], n_units: int, n_periods: int
 ) -> Iterator[pa.Table]:
     """Sorted rows, cut anew so that each piece but the last has exactly `n_units` units."""
     held: list[pa.RecordBatch] = []
@@ -146,5 +141,7 @@ def whole_units(
             taken, n_held = cut, n_held - n_units
         held.append(batch[taken:])
         n_held += len(firsts)
+        if sum(map(len, held)) > n_held * n_periods:
+            break  # rows repeat, which the pivot refuses; holding them all might exhaust memory
     if held:
         yield pa.Table.from_batches(held)

@@ -103,12 +103,13 @@ def _write(
             yield batch
 
     ordered = sort_on_disk(counting(survey.rows()), survey.schema, survey.id_fields, budget, folder)
-    n_units = budget.block_units(len(survey.calendar), len(survey.schema))
+    n_periods = len(survey.calendar)
+    n_units = budget.block_units(n_periods, len(survey.schema))
     has_text_ids = lookalikes.can_differ_in_spelling(column.type for column in survey.ids)
     fingerprints = Spool(folder / "ids")
     with closing(ordered), ThreadPoolExecutor(1) as background:
         written = background.submit(lambda: None)
-        for rows in whole_units(counting(ordered), survey.id_fields, n_units):
+        for rows in whole_units(counting(ordered), survey.id_fields, n_units, n_periods):
             block = pivot.block(rows)
             if has_text_ids:
                 fingerprints.append(lookalikes.fingerprints(block))
@@ -117,7 +118,6 @@ def _write(
         written.result()
     if n_passed != 2 * survey.n_rows:
         raise OSError(f"the sort returned {n_passed - survey.n_rows:,} of {survey.n_rows:,} rows")
-    pivot.refuse_repeats()
     if has_text_ids:
         lookalikes.warn_of_lookalikes(
             sort_on_disk(fingerprints, lookalikes.SCHEMA, lookalikes.SORT_FIELDS, budget, folder)
