@@ -11,6 +11,7 @@ LEAST_BYTES = 700_000_000
 _FIXED_BYTES = 450_000_000  # Python, its libraries and a batch of rows on its way
 _SORT_SHARE, _BLOCK_SHARE = 0.5, 0.25  # of the rest; the sorter overshoots its own limit
 _BYTES_PER_SORT_THREAD = 150_000_000
+_BYTES_PER_THREAD_AND_COLUMN = 2_000_000  # a thread holds a fixed number of rows, however wide
 _COPIES_OF_A_BLOCK = 3  # its rows, its arrays, and the block before it, which is being written
 
 
@@ -36,9 +37,9 @@ class Budget:
     def sort_bytes(self) -> int:
         return int(self.spare_bytes * _SORT_SHARE)
 
-    @property
-    def sort_threads(self) -> int:
-        return max(1, min(os.cpu_count() or 1, self.sort_bytes // _BYTES_PER_SORT_THREAD))
+    def sort_threads(self, n_columns: int) -> int:
+        per_thread = max(_BYTES_PER_SORT_THREAD, n_columns * _BYTES_PER_THREAD_AND_COLUMN)
+        return max(1, min(os.cpu_count() or 1, self.sort_bytes // per_thread))
 
     def block_units(self, n_periods: int, n_columns: int) -> int:
         """The units in a chunk: the usual number, unless a chunk of every column is too much."""

@@ -46,7 +46,7 @@ def sort_on_disk(
 
     settings: dict[str, Any] = {
         "memory_limit": f"{budget.sort_bytes}B",
-        "threads": budget.sort_threads,
+        "threads": budget.sort_threads(len(schema)),
         "temp_directory": str(folder / "sort"),
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
