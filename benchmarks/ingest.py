@@ -81,7 +81,7 @@ def scaling() -> None:
         table("10m.parquet", shuffled_rows(10 * MILLION)) as small,
     ):
         timers = {"100 million": timer(with_xpanel, large), "10 million": timer(with_xpanel, small)}
-        compare("Parquet rows", timers, repeats=3, warm_up=False)
+        compare("Parquet rows", timers, repeats=2, warm_up=False)
 
 
 def with_a_new_year(source: Path, store: Path, earlier: str) -> None:
