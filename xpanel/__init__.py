@@ -11,6 +11,7 @@ from xpanel.errors import DataError, FormulaError, ModelError, PanelError, Panel
 from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result, load_result
+from xpanel.store.ingest import ingest
 from xpanel.store.read import open_panel
 from xpanel.store.write import save_panel
 from xpanel.version import __version__
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "datasets",
     "from_dataframe",
+    "ingest",
     "load_result",
     "open_panel",
     "read_table",
