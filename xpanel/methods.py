@@ -1,39 +1,58 @@
-"""Calling the accessor's estimators by name, for the command line and for job files."""
+"""Calling the accessor's estimators and tests by name, for the command line and for job files."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 import xarray as xr
 
 from xpanel.accessor import PanelAccessor
-from xpanel.errors import ModelError, nearest_names
-from xpanel.results.result import Result
+from xpanel.diagnostics.dependence import CdMethod
+from xpanel.errors import ModelError, nearest_names, require_choice
+from xpanel.results.encoding import Output
+from xpanel.results.result import Result, with_test
 
-METHODS: dict[str, Callable[..., Result]] = {
+# An option of every estimator here, since a shell or a job file has no fit to call a method on.
+RESIDUAL_TEST = "cd_test"
+
+
+def _returns(function: Callable[..., Any], kind: type) -> bool:
+    annotation = inspect.signature(function).return_annotation
+    return inspect.isclass(annotation) and issubclass(annotation, kind)
+
+
+METHODS: dict[str, Callable[..., Output]] = {
     name: method
     for family in PanelAccessor.__mro__
     for name, method in vars(family).items()
-    if inspect.isfunction(method)
-    and not name.startswith("_")
-    and inspect.signature(method).return_annotation is Result
+    if inspect.isfunction(method) and not name.startswith("_") and _returns(method, Output)
 }
 
 
 def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(function).parameters
-    return {name: p for name, p in parameters.items() if name not in ("self", "formula")}
+    """All parameters, except a method's `self` and the formula or variable after it."""
+    parameters = list(inspect.signature(function).parameters.items())
+    return dict(parameters[2:] if parameters[0][0] == "self" else parameters)
 
 
 def check_options(method: str, options: Mapping[str, Any]) -> None:
     if method not in METHODS:
         raise ModelError(f"There is no method {method!r}. {nearest_names(method, METHODS)}")
-    known = options_of(METHODS[method])
+    known = [*options_of(METHODS[method])]
+    known += [RESIDUAL_TEST] if _returns(METHODS[method], Result) else []
     for name in options:
         if name not in known:
             raise ModelError(f"{method} has no option {name!r}. {nearest_names(name, known)}")
+    if RESIDUAL_TEST in options:
+        require_choice(RESIDUAL_TEST, options[RESIDUAL_TEST], ("auto", *get_args(CdMethod)))
 
 
-def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str, Any]) -> Result:
+def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str, Any]) -> Output:
+    """`formula` is the variable for a method that takes one."""
     check_options(method, options)
-    return METHODS[method](PanelAccessor(ds), formula, **options)
+    own = {name: value for name, value in options.items() if name != RESIDUAL_TEST}
+    result = METHODS[method](PanelAccessor(ds), formula, **own)
+    if isinstance(result, Result) and (asked := options.get(RESIDUAL_TEST)):
+        test = result.cd_test(method=None if asked == "auto" else asked)
+        return with_test(result, "cd", test, *test.notes)
+    return result

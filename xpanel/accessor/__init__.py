@@ -3,6 +3,8 @@
 import xarray as xr
 
 from xpanel.accessor.cce import CceMethods
+from xpanel.accessor.diagnostics import DiagnosticMethods
+from xpanel.accessor.factors import FactorMethods
 from xpanel.accessor.shape import ShapeMethods
 
 
@@ -10,5 +12,7 @@ from xpanel.accessor.shape import ShapeMethods
 class PanelAccessor(
     ShapeMethods,
     CceMethods,
+    FactorMethods,
+    DiagnosticMethods,
 ):
     """Panel methods of a Dataset with a unit and a time dimension, in memory or lazy."""

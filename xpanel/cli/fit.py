@@ -13,32 +13,44 @@ from xpanel.errors import ModelError
 from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.files import refuse_existing
 
+_RENAMED = {"method": "cd_method"}  # --method already names the estimator or test
+
 
 def _method_flags() -> dict[str, click.Option]:
+    """One flag for each option of any method, with each of its meanings in the help."""
     flags: dict[str, click.Option] = {}
-    users: dict[str, list[str]] = {}
+    meanings: dict[str, dict[str, list[str]]] = {}
     for method, function in methods.METHODS.items():
-        for name, flag in flags_for(function).items():
-            flags.setdefault(name, flag).required = False
-            users.setdefault(name, []).append(method)
+        for name, flag in flags_for(function, _RENAMED).items():
+            if flags.setdefault(name, flag).type != flag.type:
+                flags[name].type = click.STRING  # `given` reads numbers too
+            flags[name].required = False
+            users = meanings.setdefault(name, {})
+            users.setdefault(flag.help or next(iter(users), ""), []).append(method)
     for name, flag in flags.items():
-        flag.help = f"{flag.help} [{', '.join(users[name])}]"
-    return flags
+        flag.help = " ".join(f"{text} [{', '.join(of)}]" for text, of in meanings[name].items())
+    residual_test = "Also test the residuals: cd, cdw, cd*, or auto for the one that suits the fit."
+    return flags | {methods.RESIDUAL_TEST: click.Option(["--cd-test"], help=residual_test)}
 
 
 _METHOD_FLAGS = _method_flags()
 _BOOTSTRAP_FLAGS = flags_for(Bootstrap)
-for _flag in _BOOTSTRAP_FLAGS.values():
-    _flag.help = f"{_flag.help} [--vcov bootstrap]"
+for _name, _flag in _BOOTSTRAP_FLAGS.items():
+    _also = f" {_METHOD_FLAGS[_name].help}" if _name in _METHOD_FLAGS else ""
+    _flag.help = f"{_flag.help} [--vcov bootstrap]{_also}"
 
 
-def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
+def _options(method: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     """Where a method has an option that the bootstrap has too, the bootstrap takes the flag."""
-    options = given({name: flags[name] for name in _METHOD_FLAGS | _BOOTSTRAP_FLAGS})
+    names = _METHOD_FLAGS | _BOOTSTRAP_FLAGS
+    options = given({name: flags[_RENAMED.get(name, name)] for name in names})
+    if options.get("effects", "") is None:
+        options["effects"] = "none"  # here it is a word, not Python's None
     if options.get("vcov") == "bootstrap":
         own = {name: options.pop(name) for name in _BOOTSTRAP_FLAGS if name in options}
         return options | {"vcov": Bootstrap(**own)}
-    if stray := [name for name in options if name not in _METHOD_FLAGS]:
+    known = methods.options_of(methods.METHODS[method])
+    if stray := [name for name in options if name in _BOOTSTRAP_FLAGS and name not in known]:
         raise ModelError(f"--{stray[0]} is for the bootstrap. Add --vcov bootstrap.")
     return options
 
@@ -61,8 +73,11 @@ def fit(
     overwrite: bool,
     **flags: Any,
 ) -> None:
-    """Fit FORMULA, such as "y ~ lag(y) + x", to DATA: a table or a zarr store."""
-    options = _options(flags)
+    """Fit FORMULA, such as "y ~ lag(y) + x", to DATA: a table or a zarr store.
+
+    A test is a method too. One that tests a variable takes it in place of FORMULA.
+    """
+    options = _options(method, flags)
     methods.check_options(method, options)
     if output:
         refuse_existing(output, overwrite)

@@ -11,11 +11,13 @@ import click
 from xpanel.methods import options_of
 
 
-def flags_for(function: Callable[..., Any]) -> dict[str, click.Option]:
+def flags_for(
+    function: Callable[..., Any], renamed: Mapping[str, str] | None = None
+) -> dict[str, click.Option]:
     """One flag per option. A flag that is not given is None, and leaves the default alone."""
     descriptions = _descriptions(function)
     return {
-        name: _flag(parameter, descriptions.get(name, ""))
+        name: _flag((renamed or {}).get(name, name), parameter, descriptions.get(name, ""))
         for name, parameter in options_of(function).items()
     }
 
@@ -25,8 +27,8 @@ def given(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {name: _value(text) for name, text in flags.items() if text not in (None, ())}
 
 
-def _flag(parameter: inspect.Parameter, description: str) -> click.Option:
-    flag = "--" + parameter.name.replace("_", "-")
+def _flag(name: str, parameter: inspect.Parameter, description: str) -> click.Option:
+    flag = "--" + name.replace("_", "-")
     if parameter.annotation is bool:
         return click.Option([f"{flag}/--no-{flag[2:]}"], default=None, help=description)
     kinds = (parameter.annotation, *typing.get_args(parameter.annotation))

@@ -59,6 +59,12 @@ def least_squares(products: Floats, noise: Floats) -> tuple[Floats, Mask]:
     return system[:, 0], redundant
 
 
+def pooled_slopes(products: Floats) -> Floats:
+    """`least_squares` on one unpacked matrix of cross-products."""
+    packed = products[np.triu_indices(len(products))][:, np.newaxis]
+    return least_squares(packed, np.zeros((len(products) - 1, 1)))[0][:, 0]
+
+
 def scaled_inverse(matrix: Floats) -> Floats:
     """An inverse whose accuracy does not depend on the units that the variables are in."""
     scale = np.abs(matrix.diagonal()) ** -0.5

@@ -81,6 +81,22 @@ def project_out(series: Sequence[Floats], bases: Floats) -> tuple[Floats, Floats
     return residuals, loadings
 
 
+def demeaned(series: Sequence[Floats], observed: Mask) -> tuple[Floats, Floats]:
+    """Deviations (series, period, unit) from each unit's own means (series, unit).
+
+    Both the series and their deviations are zero where a row is not observed.
+    """
+    is_full = observed.all()
+    lengths = len(observed) if is_full else np.maximum(observed.sum(axis=0, dtype=np.int32), 1)
+    means = np.array([np.ones(len(values)) @ values for values in series]) / lengths
+    deviations = np.empty((len(series), *series[0].shape))
+    for values, mean, rest in zip(series, means, deviations, strict=True):
+        np.subtract(values, mean, out=rest)
+        if not is_full:
+            rest *= observed
+    return deviations, means
+
+
 def subdiagonal_sums(bases: Floats) -> Floats:
     """Per unit, the sum of each subdiagonal of the projection matrix: (lag - 1, unit)."""
     n_periods = bases.shape[1]

@@ -1,7 +1,7 @@
 """Tables of estimates with their errors, and the result of a test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,13 +11,19 @@ from scipy.special import chdtrc, ndtr, ndtri
 from xpanel.arrays import Floats
 from xpanel.errors import FormulaError, ModelError, require_choice
 from xpanel.kernels.moments import scaled_inverse
+from xpanel.results.encoding import Output, document
+from xpanel.results.summary import fact_lines, note_lines
 
 Interval: TypeAlias = Literal["normal", "percentile"]
 
 
 @dataclass(frozen=True)
-class TestResult:
-    """A test statistic with its p-value, degrees of freedom and null hypothesis in words."""
+class TestResult(Output):
+    """A test statistic with its p-value, degrees of freedom and null hypothesis in words.
+
+    `details` and `notes` say how it was made, `statistics` has its other figures by name, and
+    `tests` the tests that come with it.
+    """
 
     __test__ = False  # not a test for pytest to collect
 
@@ -26,14 +32,23 @@ class TestResult:
     statistic: float
     pvalue: float
     df: int | None
+    details: dict[str, str] = field(default_factory=dict, hash=False)
+    notes: list[str] = field(default_factory=list, hash=False)
+    statistics: dict[str, float] = field(default_factory=dict, hash=False)
+    tests: dict[str, "TestResult"] = field(default_factory=dict, hash=False)
 
     @property
     def outcome(self) -> str:
         df = "" if self.df is None else f", df = {self.df}"
         return f"statistic = {self.statistic:.4f}{df}, p-value = {self.pvalue:.4g}"
 
+    def to_json(self) -> str:
+        return document("xpanel-test", 1, self)
+
     def __repr__(self) -> str:
-        return f"{self.name}\nH0: {self.null}\n{self.outcome}"
+        lines = [self.name, f"H0: {self.null}", self.outcome]
+        lines += [*fact_lines(self.details), *note_lines(self.notes)]
+        return "\n\n".join(["\n".join(lines), *map(repr, self.tests.values())])
 
 
 def estimate_table(
@@ -66,15 +81,21 @@ def estimate_table(
     return pd.DataFrame(columns, index=pd.Index(labels, name="term"))
 
 
-def wald_test(null: str, distance: Floats, cov: Floats) -> TestResult:
-    scale = np.sqrt(np.abs(cov.diagonal()))
+def chi_squared_test(name: str, null: str, distance: Floats, cov: Floats) -> TestResult:
+    """The statistic is NaN unless `cov` is finite and positive definite."""
     statistic = np.nan
-    if np.isfinite(cov).all():
-        if not scale.all() or np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] < 1e-12:
-            raise FormulaError(
-                f"The restrictions {null!r} are not independent, or do not depend on the "
-                "coefficients. Drop the redundant ones."
-            )
-        statistic = float(distance @ scaled_inverse(cov) @ distance)
-    pvalue = float(chdtrc(len(distance), statistic))
-    return TestResult("Wald test", null, statistic, pvalue, len(distance))
+    if np.isfinite(cov).all() and (cov.diagonal() > 0).all():
+        scale = np.sqrt(cov.diagonal())
+        if np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] >= 1e-12:
+            statistic = float(distance @ scaled_inverse(cov) @ distance)
+    return TestResult(name, null, statistic, float(chdtrc(len(distance), statistic)), len(distance))
+
+
+def wald_test(null: str, distance: Floats, cov: Floats) -> TestResult:
+    test = chi_squared_test("Wald test", null, distance, cov)
+    if np.isnan(test.statistic) and np.isfinite(cov).all() and np.isfinite(distance).all():
+        raise FormulaError(
+            f"The restrictions {null!r} are not independent, or do not depend on the "
+            "coefficients. Drop the redundant ones."
+        )
+    return test

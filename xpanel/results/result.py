@@ -1,7 +1,9 @@
 """The result of every estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,19 +11,21 @@ import xarray as xr
 
 from xpanel.arrays import Floats
 from xpanel.errors import FormulaError, ModelError, counted, warn
-from xpanel.files import PathLike, write_text
+from xpanel.files import PathLike
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.combinations import Combinations
+from xpanel.results.encoding import Output
 from xpanel.results.inference import Interval, TestResult, estimate_table, wald_test
 from xpanel.results.record import Record
 from xpanel.results.saved import read_record, to_json
 from xpanel.results.summary import Report, Summary, coefficient_table
 
 _UNIT_ROOT = 1e-6  # a rootless bias correction stops this close to one
+WITH_FACTORS = "_with_factors"  # the unit output y - x'b, which only CD* asks for
 
 
-class Result:
+class Result(Output):
     """A fitted model, from an estimator on `ds.panel` or from `load_result`.
 
     Inference uses the normal and chi-squared distributions. Per-unit output is computed when it
@@ -29,8 +33,13 @@ class Result:
     """
 
     def __init__(
-        self, record: Record, unit_outputs: Mapping[str, Callable[[], xr.DataArray]] | None = None
+        self,
+        record: Record,
+        unit_outputs: Mapping[str, Callable[[], xr.DataArray]] | None = None,
+        *,
+        has_common_effects: bool = True,
     ) -> None:
+        self._has_common_effects = has_common_effects  # period effects, averages or factors
         self._record = record
         self._unit_outputs = unit_outputs
 
@@ -108,6 +117,43 @@ class Result:
         """A mean group's coefficients by unit and term; NaN for a unit that was left out."""
         return self._unit_output("unit_params")
 
+    @property
+    def loadings(self) -> xr.DataArray:
+        """The loadings of the errors on `factors`, by unit and factor."""
+        return self._unit_output("loadings")
+
+    @property
+    def factors(self) -> xr.DataArray:
+        """Principal components by period and factor: orthogonal, each of mean square one."""
+        if "factors" not in self._record.tables:
+            raise _Unavailable(f"A {self.method} fit estimates no factors. See ife and pc.")
+        table = self._record.tables["factors"]
+        coords = {table.index.name: table.index, "factor": 1 + np.arange(table.shape[1])}
+        return xr.DataArray(table.to_numpy(float, copy=True), coords, list(coords), "factors")
+
+    def cd_test(
+        self,
+        *,
+        method: Literal["cd", "cdw", "cd*"] | None = None,
+        n_factors: int | Literal["auto"] = "auto",
+        seed: int = 0,
+    ) -> TestResult:
+        """Test the residuals for cross-sectional dependence, as `ds.panel.cd_test` does a variable.
+
+        The default is "cdw" once period effects, averages or factors are estimated, since CD then
+        loses its size. "cd*" removes factors itself, so it takes the residuals with them left in.
+        """
+        method = method or ("cdw" if self._has_common_effects else "cd")
+        keeps_factors = method == "cd*" and WITH_FACTORS in (self._unit_outputs or ())
+        values = self._unit_output(WITH_FACTORS if keeps_factors else "resid")
+        name = f"the residuals of {self.method}"
+        panel = values.to_dataset(name=name).panel
+        test = panel.cd_test(name, method=method, n_factors=n_factors, seed=seed)
+        if method == "cd" and self._has_common_effects:
+            doubt = "CD rejects too often on these residuals. Rely on method='cdw' or 'cd*'."
+            test = replace(test, notes=[*test.notes, doubt])
+        return test
+
     def tidy(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
         """A row per term: estimate, std_error, statistic, pvalue, lower and upper.
 
@@ -180,12 +226,7 @@ class Result:
             dataset["draws"] = ("draw", "term"), record.draws.params.copy()
         return dataset.assign(cov=(("term", "other_term"), record.cov.copy()))
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fit as JSON that holds no unit's id or data. `load_result` reads it."""
-        write_text(path, self.to_json(), overwrite=overwrite)
-
     def to_json(self) -> str:
-        """The text that `save` writes."""
         return to_json(self._record)
 
     def __repr__(self) -> str:
@@ -227,14 +268,20 @@ class Result:
         if self._unit_outputs is None:
             raise _Unavailable(f"A saved result holds no unit's data. Fit again for {name}.")
         if name not in self._unit_outputs:
-            raise _Unavailable(
-                f"A {self.method} fit has no {name}, only {' and '.join(self._unit_outputs)}."
-            )
+            others = " and ".join(key for key in self._unit_outputs if key != WITH_FACTORS)
+            raise _Unavailable(f"A {self.method} fit has no {name}, only {others}.")
         return self._unit_outputs[name]()
 
 
 class _Unavailable(ModelError, AttributeError):
     """Also an AttributeError, so that `hasattr` and tab completion work."""
+
+
+def with_test(fit: Result, key: str, test: TestResult, *notes: str) -> Result:
+    """The same fit, with a further test among its `tests` and in its summary."""
+    record = fit._record
+    record = replace(record, tests=record.tests | {key: test}, notes=[*record.notes, *notes])
+    return Result(record, fit._unit_outputs, has_common_effects=fit._has_common_effects)
 
 
 def load_result(path: PathLike) -> Result:

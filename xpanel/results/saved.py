@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from xpanel.errors import StoreError
 from xpanel.files import PathLike
 from xpanel.results.draws import Draws
+from xpanel.results.encoding import document
 from xpanel.results.inference import TestResult
 from xpanel.results.record import Record
 
@@ -20,28 +21,8 @@ FORMAT_VERSION = 1
 
 
 def to_json(record: Record) -> str:
-    content = {"format": FORMAT, "format_version": FORMAT_VERSION, **plain(record)}
-    content["std_errors"] = plain(record.std_errors)  # for other programs; not read back
-    entries = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    return "{\n" + ",\n".join(entries) + "\n}\n"
-
-
-def plain(value: Any) -> Any:
-    """What JSON can hold. It has no NaN, so null stands for that."""
-    if is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, pd.DataFrame):
-        is_dated = isinstance(value.index, pd.DatetimeIndex)
-        index = value.index.astype(str) if is_dated else value.index
-        table = {"index_name": index.name, "index": index.tolist(), "dated": is_dated}
-        return plain(table | {"columns": value.to_dict("list")})
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    # The standard errors are for other programs, and are not read back.
+    return document(FORMAT, FORMAT_VERSION, record, std_errors=record.std_errors)
 
 
 def read_record(path: PathLike) -> Record:
@@ -81,7 +62,10 @@ def _number(value: Any) -> Any:
 
 
 def _test(content: dict[str, Any]) -> TestResult:
-    return TestResult(**content | {key: _number(content[key]) for key in ("statistic", "pvalue")})
+    values = content | {key: _number(content[key]) for key in ("statistic", "pvalue")}
+    values["statistics"] = {name: _number(value) for name, value in values["statistics"].items()}
+    values["tests"] = {name: _test(test) for name, test in values["tests"].items()}
+    return TestResult(**values)
 
 
 def _table(content: dict[str, Any]) -> pd.DataFrame:

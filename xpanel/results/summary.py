@@ -18,11 +18,8 @@ class Report:
     notes: Sequence[str] = field(default=())
 
     def to_text(self) -> str:
-        indent = max(map(len, self.facts)) + 2
-        facts = [_wrapped(f"{name:<{indent}}", text) for name, text in self.facts.items()]
-        table = _aligned(self.table)
+        facts, table, notes = fact_lines(self.facts), _aligned(self.table), note_lines(self.notes)
         rule = "-" * max(map(len, table))
-        notes = [_wrapped("Note: ", note) for note in self.notes]
         return "\n".join([self.title, "=" * len(rule), *facts, rule, *table, rule, *notes])
 
     def to_html(self) -> str:
@@ -70,6 +67,15 @@ def coefficient_table(tidy: pd.DataFrame) -> pd.DataFrame:
 
 def _number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def fact_lines(facts: Mapping[str, str]) -> list[str]:
+    indent = max(map(len, facts), default=0) + 2
+    return [_wrapped(f"{name:<{indent}}", text) for name, text in facts.items()]
+
+
+def note_lines(notes: Sequence[str]) -> list[str]:
+    return [_wrapped("Note: ", note) for note in notes]
 
 
 def _wrapped(lead: str, text: str) -> str:

@@ -5,5 +5,6 @@ A unit's values depend on the seed and its position alone: not on chunks, schedu
 """
 
 from xpanel.simulate.cce import de_vos_everaert, zhou_zhang
+from xpanel.simulate.pc import bai_kao, kapetanios_serlenga_shin
 
-__all__ = ["de_vos_everaert", "zhou_zhang"]
+__all__ = ["bai_kao", "de_vos_everaert", "kapetanios_serlenga_shin", "zhou_zhang"]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,11 @@ _NOISE_OF_LEVEL = 1e-26
 _NOISE_OF_VARIATION = 1e-13
 
 
+def rounding_noise(level: Floats, variation: Floats) -> Floats:
+    """From the sums of squares of a series' unit means, and of the series around them."""
+    return _NOISE_OF_LEVEL * level + _NOISE_OF_VARIATION * variation
+
+
 @dataclass
 class Projection:
     """The units of a tile on one set of rows. The last axis of every array is the unit."""
@@ -35,6 +40,7 @@ class Projection:
     bases: Bases
     residuals: Floats
     loadings: Floats
+    absorbed: Floats | float = 0.0  # sums of squares that period effects took beforehand
 
     @cached_property
     def products(self) -> Floats:
@@ -53,11 +59,11 @@ class Projection:
     def variation(self) -> Floats:
         """Each series' sum of squares around the unit's mean."""
         explained = np.einsum("kcn,kcn->kn", self.loadings[:, 1:], self.loadings[:, 1:])
-        return explained + self.products[pair_index(len(self.residuals)).diagonal()]
+        return self.absorbed + explained + self.products[pair_index(len(self.residuals)).diagonal()]
 
     @cached_property
     def noise(self) -> Floats:
-        return _NOISE_OF_LEVEL * self.loadings[:, 0] ** 2 + _NOISE_OF_VARIATION * self.variation
+        return rounding_noise((self.loadings[:, :1] ** 2).sum(axis=1), self.variation)
 
     @cached_property
     def own_fit(self) -> tuple[Floats, Mask]:
@@ -71,8 +77,24 @@ class ColumnLabels(NamedTuple):
     redundant: list[str]
 
 
+class Wording(NamedTuple):
+    """What the refusals of a model say that depends on what is projected out."""
+
+    removed: str
+    if_common: str
+    if_short: str
+    pooled: str
+
+
 @dataclass(frozen=True)
 class Design:
+    wording: ClassVar[Wording] = Wording(
+        "intercepts and averages",
+        "an observed factor belongs in common=[...]",
+        "fewer averages (averages=[...]), fewer lags of them, or a longer panel",
+        "ccep",
+    )
+
     model: CceModel
     rows: slice  # from the first estimation period to the last
     active: Mask  # the rows that have data and every average

@@ -7,7 +7,7 @@ import numpy as np
 from xpanel.arrays import Floats, Ints
 from xpanel.errors import ModelError, counted, listed
 from xpanel.estimators.cce.averages import MIN_UNITS
-from xpanel.estimators.cce.design import Projection
+from xpanel.estimators.cce.design import Projection, Wording
 from xpanel.estimators.cce.method import Method
 from xpanel.kernels.moments import least_squares, pair_index
 
@@ -57,12 +57,14 @@ def check_identified(method: Method, tally: Tally) -> None:
     if tally.n_long_enough < MIN_UNITS:
         raise ModelError(_too_short(method, tally))
     places = ("", " in the jackknife's first half", " in the jackknife's second half")
+    design = method.design
+    labels = [term.label for term in design.model.formula.terms]
     for variation, place in zip(tally.variation, places, strict=False):
-        _check_variation(method, variation, place)
+        check_variation(labels, variation, design.wording, place)
     if tally.n_units < MIN_UNITS:
         raise ModelError(
             f"Too few units have coefficients of their own: {singular_terms(method, tally)}."
-            " Drop such regressors, or use ccep."
+            f" Drop such regressors, or use {design.wording.pooled}."
         )
 
 
@@ -84,14 +86,16 @@ def _too_short(method: Method, tally: Tally) -> str:
     with_lags = f" (T = {needed + lost} with the {lost} that lags take)" if lost else ""
     return (
         f"The panel is too short. With {counted(n_columns, 'column')} to project out{reason}, "
-        f"{method.name} needs T = {needed} usable periods per unit{with_lags}; the sample has "
+        f"the model needs T = {needed} usable periods per unit{with_lags}; the sample has "
         f"{n_periods}, and {counted(tally.n_long_enough, 'unit')} with enough. Use "
-        "fewer averages (averages=[...]), fewer lags of them, or a longer panel."
+        f"{design.wording.if_short}."
     )
 
 
-def _check_variation(method: Method, variation: Variation, place: str) -> None:
-    labels = [term.label for term in method.design.model.formula.terms]
+def check_variation(
+    labels: list[str], variation: Variation, wording: Wording, place: str = ""
+) -> None:
+    """Refuse a term that the projection removes. `labels` starts with the dependent variable."""
     products = variation.products[pair_index(len(labels))]
     for index in (*range(1, len(labels)), 0):
         if variation.around_unit_means[index] <= variation.noise[index]:
@@ -103,7 +107,7 @@ def _check_variation(method: Method, variation: Variation, place: str) -> None:
             raise ModelError(
                 f"{labels[index]!r} is common to all units{place}, or a multiple of a common "
                 "series in each, so the projection leaves nothing of it. Take it out of the "
-                "formula; an observed factor belongs in common=[...]."
+                f"formula; {wording.if_common}."
             )
     _, redundant = least_squares(variation.products[:, None], variation.noise[1:, None])
     if redundant.any():
@@ -113,6 +117,6 @@ def _check_variation(method: Method, variation: Variation, place: str) -> None:
         weights = np.abs(np.linalg.solve(correlation[:-1, :-1], correlation[:-1, -1]))
         partners = [repr(labels[1 + i]) for i in np.flatnonzero(weights > 1e-4 * weights.max())]
         raise ModelError(
-            f"{labels[index]!r} is collinear with {listed(partners)}{place}, once the intercepts "
-            "and averages are projected out. Drop one of them."
+            f"{labels[index]!r} is collinear with {listed(partners)}{place}, once the "
+            f"{wording.removed} are projected out. Drop one of them."
         )

@@ -11,6 +11,8 @@ from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.estimators.cce.mean_group import MeanGroup
 from xpanel.estimators.cce.method import Method
+from xpanel.model.sample import Evaluator
+from xpanel.results.result import WITH_FACTORS
 
 
 def unit_outputs(
@@ -18,7 +20,7 @@ def unit_outputs(
 ) -> dict[str, Callable[[], xr.DataArray]]:
     outputs: dict[str, Callable[[], xr.DataArray]] = {
         name: partial(source.by_period, partial(_series, name, method, params), name, method.width)
-        for name in ("resid", "fitted")
+        for name in ("resid", "fitted", WITH_FACTORS)
     }
     if isinstance(method, MeanGroup):
         terms = {"term": method.design.model.formula.labels}
@@ -36,8 +38,11 @@ def _series(name: str, method: Method, params: Floats, tile: Tile) -> Floats:
     # A correction changes the slopes; the residuals are still those of the data as they are.
     plain = design.project(sample) if design.model.correction == "recursive" else projections[0]
     slopes = method.coefficients(projections, params)[:, np.newaxis]
-    resid = plain.residuals[0] - (plain.residuals[1:] * slopes).sum(axis=0)
-    values = resid if name == "resid" else sample.series[0] - resid
+    values = plain.residuals[0] - (plain.residuals[1:] * slopes).sum(axis=0)
+    if name != "resid":
+        # Not the design's sample, which may be net of period effects.
+        y, *x = Evaluator(tile).sample(design.model.formula.expressions, design.rows).series
+        values = y - (values if name == "fitted" else (x * slopes).sum(axis=0))
     on_calendar = np.full((tile.n_periods, tile.n_units), np.nan)
     on_calendar[design.rows] = np.where(sample.observed & method.used(projections), values, np.nan)
     return on_calendar

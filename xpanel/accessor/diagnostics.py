@@ -1,0 +1,123 @@
+"""The `ds.panel` methods that test a variable or a specification."""
+
+from collections.abc import Sequence
+
+from xpanel.accessor.base import Methods
+from xpanel.diagnostics import dependence, factor_count, slopes, unit_root
+from xpanel.errors import FormulaError
+from xpanel.estimators.cce.model import AverageLags, CceModel
+from xpanel.estimators.pc.count import NFactors
+from xpanel.estimators.pc.series import Effects
+from xpanel.model.formula import Term, parse_terms
+from xpanel.results.inference import TestResult
+
+
+class DiagnosticMethods(Methods):
+    def cd_test(
+        self,
+        variable: str | None = None,
+        *,
+        method: dependence.CdMethod = "cd",
+        n_factors: NFactors = "auto",
+        seed: int = 0,
+    ) -> TestResult:
+        """Test a variable for cross-sectional dependence. For residuals, see `Result.cd_test`.
+
+        Parameters
+        ----------
+        variable
+            A name or a term, such as "log(y)". The default is the outcome of `ds.attrs["formula"]`.
+        method
+            "cd"; "cdw", which first gives each unit a random sign; or "cd*", which first removes
+            `n_factors` principal components and needs a balanced panel.
+        seed
+            The seed of the test's random numbers.
+        """
+        return dependence.cd_test(self._panel(), self._term(variable), method, n_factors, seed)
+
+    def n_factors(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        max_factors: int | None = None,
+        effects: Effects = "unit",
+    ) -> factor_count.FactorCount:
+        """The number of factors in a balanced panel, by six criteria, with the eigenvalues.
+
+        Parameters
+        ----------
+        variables
+            A name or a term, several, or a formula. Several are taken together, each scaled to
+            variance one, as `pc` takes them.
+        max_factors
+            The most to consider: by default 8, or a third of N or T if that is less.
+        """
+        return factor_count.n_factors(self._panel(), self._terms(variables), max_factors, effects)
+
+    def cips(
+        self,
+        variable: str | None = None,
+        *,
+        lags: int = 1,
+        trend: bool = False,
+        constant: bool = True,
+        seed: int = 0,
+    ) -> TestResult:
+        """Test for a unit root in every unit, allowing for a common factor (Pesaran 2007).
+
+        `variable` is as for `cd_test`. The critical values are simulated from `seed`.
+
+        Parameters
+        ----------
+        lags
+            The lagged differences in each unit's regression.
+        constant
+            Whether each unit's regression has an intercept.
+        """
+        return unit_root.cips(self._panel(), self._term(variable), lags, trend, constant, seed)
+
+    def slope_test(
+        self,
+        formula: str | None = None,
+        *,
+        extra_averages: Sequence[str] = (),
+        averages: Sequence[str] | None = None,
+        average_lags: AverageLags = 0,
+        common: Sequence[str] = (),
+        trend: bool = False,
+    ) -> TestResult:
+        """Test whether all units have the same slopes (Pesaran and Yamagata 2008).
+
+        What `ccep` projects out with the same arguments is projected out first. `averages=[]`
+        gives the test as published.
+        """
+        panel = self._panel()
+        model = CceModel.specify(
+            panel,
+            self._formula(formula),
+            extra_averages=extra_averages,
+            averages=averages,
+            average_lags=average_lags,
+            common=common,
+            trend=trend,
+        )
+        return slopes.slope_test(panel, model)
+
+    def _terms(self, texts: str | Sequence[str] | None) -> list[Term]:
+        known = self._dataset.variables
+        if texts is None or (isinstance(texts, str) and "~" in texts and texts not in known):
+            return list(self._formula(texts).terms)
+        if not isinstance(texts, Sequence) or not (terms := parse_terms(texts, known)):
+            raise FormulaError("Name a variable of the Dataset, such as 'y' or 'log(y)'.")
+        return terms
+
+    def _term(self, text: str | None) -> Term:
+        if text is None and "formula" not in self._dataset.attrs:
+            raise FormulaError("Name the variable to test, such as 'y' or 'log(y)'.")
+        first, *others = self._terms(text)
+        if others and text is not None:
+            raise FormulaError(
+                f"This test takes one variable, and {text!r} has several. To test residuals, fit "
+                "the model and use the fit's cd_test() or resid."
+            )
+        return first

@@ -1,0 +1,194 @@
+"""The `ds.panel` methods for fixed effects and principal components."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from xpanel.accessor.base import Methods
+from xpanel.diagnostics import loadings
+from xpanel.estimators.bootstrap.options import Vcov
+from xpanel.estimators.cupfm import fit_cupfm
+from xpanel.estimators.fe.fit import fit_fe
+from xpanel.estimators.pc.bai import Correction, Iterated
+from xpanel.estimators.pc.count import NFactors
+from xpanel.estimators.pc.fit import prepare
+from xpanel.estimators.pc.hny import OneStep
+from xpanel.estimators.pc.series import Effects
+from xpanel.kernels.long_run import Kernel
+from xpanel.results.inference import TestResult
+from xpanel.results.result import Result
+
+
+class FactorMethods(Methods):
+    def fe(
+        self,
+        formula: str | None = None,
+        *,
+        effects: Literal["twoway", "unit"] = "twoway",
+        time_by: Sequence[str] = (),
+        mean_group: bool = False,
+        vcov: Vcov | None = None,
+    ) -> Result:
+        """Fixed effects: least squares with dummies, exact whether or not the panel is balanced.
+
+        Parameters
+        ----------
+        formula
+            Such as "log(y) ~ log(x) + z". The default is `ds.attrs["formula"]`.
+        effects
+            "twoway" for unit and period effects, or "unit".
+        time_by
+            Variables that put units in groups. Each group of each has its own period effects.
+        mean_group
+            Whether to take the mean of the units' own slopes rather than pool them.
+        vcov
+            "cluster" (by unit), "nonparametric", "bootstrap" or a `Bootstrap`.
+        """
+        return fit_fe(
+            self._panel(),
+            self._formula(formula),
+            effects=effects,
+            time_by=time_by,
+            mean_group=mean_group,
+            vcov=vcov,
+        )
+
+    def ife(
+        self,
+        formula: str | None = None,
+        *,
+        n_factors: NFactors = "auto",
+        effects: Effects = "unit",
+        correction: Correction = "bai",
+        bandwidth: int | None = None,
+        vcov: Vcov = "cluster",
+    ) -> Result:
+        """Least squares with interactive effects (Bai 2009), on a balanced panel.
+
+        The result has `factors` and `loadings`. `formula` and `vcov` are as for `fe`.
+
+        Parameters
+        ----------
+        n_factors
+            The number of factors, or "auto" for the choice of Bai and Ng's IC_p1.
+        effects
+            Additive effects beside the factors: "unit", "twoway", or "none", which takes only
+            the overall mean from each variable.
+        correction
+            "bai" for heteroskedasticity, "moon-weidner" for that and a lagged dependent variable,
+            or None.
+        bandwidth
+            The lags in Moon and Weidner's correction; 4 unless given.
+        """
+        panel, method = self._panel(), Iterated(correction, bandwidth)
+        return prepare(
+            panel, self._formula(formula), method, n_factors, vcov, effects=effects
+        ).fit()
+
+    def pc(
+        self,
+        formula: str | None = None,
+        *,
+        n_factors: NFactors = "auto",
+        correction: Literal["hny"] | None = "hny",
+        standardize: bool = True,
+        mean_group: bool = False,
+        vcov: Vcov | None = None,
+    ) -> Result:
+        """One-step principal components (Hayakawa, Nagata and Yamagata 2018), on a balanced panel.
+
+        The factors are those of the dependent variable and the regressors together, net of unit
+        effects. The other arguments are as for `fe` and `ife`.
+
+        Parameters
+        ----------
+        correction
+            "hny" removes the bias of order 1 / N, and None leaves it.
+        standardize
+            Whether each variable is scaled to variance one before the factors are taken. Without
+            it, as in the paper, the estimates depend on what the variables are measured in.
+        """
+        panel, method = self._panel(), OneStep(correction, standardize)
+        model = prepare(
+            panel, self._formula(formula), method, n_factors, vcov, mean_group=mean_group
+        )
+        return model.fit()
+
+    def loadings_test(
+        self,
+        formula: str | None = None,
+        *,
+        estimator: Literal["pc", "ife"] = "pc",
+        n_factors: NFactors = "auto",
+        vcov: str = "cluster",
+    ) -> TestResult:
+        """Are the loadings of the regressors and of the errors correlated, so that `fe` fails?
+
+        The test of Kapetanios, Serlenga and Shin compares two-way `fe` with an estimator that
+        allows for it. `vcov` is "cluster" or "nonparametric". Bai's test of additive effects is
+        the result's `tests["additive_effects"]`.
+
+        Parameters
+        ----------
+        estimator
+            What fixed effects are compared with: "pc" or "ife", each with its correction.
+        """
+        panel = self._panel()
+        return loadings.loadings_test(panel, self._formula(formula), estimator, n_factors, vcov)
+
+    def pretest(
+        self,
+        formula: str | None = None,
+        *,
+        estimator: Literal["pc", "ife"] = "pc",
+        n_factors: NFactors = "auto",
+        vcov: str = "cluster",
+        level: float = 0.05,
+    ) -> Result:
+        """Two-way `fe`, unless `loadings_test` rejects it in favour of `estimator`.
+
+        The result's `method` says which was fitted, and `tests["loadings"]` is the test.
+
+        Parameters
+        ----------
+        level
+            The significance level of the test.
+        """
+        panel = self._panel()
+        return loadings.pretest(panel, self._formula(formula), estimator, n_factors, vcov, level)
+
+    def cupfm(
+        self,
+        formula: str | None = None,
+        *,
+        n_factors: NFactors = "auto",
+        two_step: bool = False,
+        bandwidth: int = 5,
+        kernel: Kernel = "bartlett",
+        idiosyncratic: Literal["defactored", "raw"] = "defactored",
+    ) -> Result:
+        """Fully modified OLS for a cointegrating regression with factors (Bai and Kao 2006).
+
+        The regressors have unit roots, the errors and their factors are stationary, and the panel
+        is balanced. `n_factors` is as for `ife`; 0 gives the naive form, which ignores factors.
+
+        Parameters
+        ----------
+        two_step
+            Whether to stop after one correction rather than update until it settles.
+        bandwidth
+            The lag truncation of the long-run covariances.
+        kernel
+            "bartlett", "parzen" or "quadratic-spectral".
+        idiosyncratic
+            A unit's own error is the "defactored" residual, as the paper says, or the "raw" one,
+            which reproduces its tables but counts the factors twice.
+        """
+        return fit_cupfm(
+            self._panel(),
+            self._formula(formula),
+            n_factors=n_factors,
+            two_step=two_step,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            idiosyncratic=idiosyncratic,
+        )

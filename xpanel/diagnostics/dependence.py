@@ -1,0 +1,213 @@
+"""Tests of cross-sectional dependence: CD (Pesaran 2015), CDw (Juodis and Reese 2022) and CD*
+(Pesaran and Xie 2021). A sum of correlations over pairs of units is a sum of squares over periods.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import numpy as np
+from scipy.special import ndtr
+
+from xpanel.arrays import Floats, Mask
+from xpanel.data.panel import Panel
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+from xpanel.engine.streams import Purpose, by_unit
+from xpanel.errors import ModelError, require_choice, require_count, warn
+from xpanel.estimators.cce.design import rounding_noise
+from xpanel.estimators.pc.count import Count, NFactors, choose, read_count, require_rank
+from xpanel.estimators.pc.fit import STALLED
+from xpanel.estimators.pc.moments import Moments, fits_whole, outer_sums
+from xpanel.estimators.within.census import Census, usable_rows
+from xpanel.kernels.components import NEGLIGIBLE
+from xpanel.kernels.projection import demeaned
+from xpanel.model.expressions import variable_names
+from xpanel.model.formula import Term
+from xpanel.model.sample import Evaluator
+from xpanel.results.inference import TestResult
+
+CdMethod: TypeAlias = Literal["cd", "cdw", "cd*"]
+
+MAX_PAIRWISE_UNITS = 5_000
+_MAX_PAIRWISE_CELLS = 20_000_000
+_PAIRWISE_BLOCK = 500
+_LEAST_SCALE = 0.1  # of CD*'s 1 - theta, below which it is mostly noise
+_NAMES = {"cd": "CD test (Pesaran)", "cdw": "CDw test (Juodis and Reese)"}
+_NAMES |= {"cd*": "CD* test (Pesaran and Xie)"}
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """Each unit's series at mean zero and variance one, and zero where it has none."""
+
+    term: Term
+    rows: slice
+    seed: int | None  # of the random signs, if there are any
+
+    def of(self, evaluator: Evaluator, tile: Tile) -> tuple[Floats, Mask]:
+        series, observed = evaluator.sample([self.term.expression], self.rows)
+        (values,), (means,) = demeaned(series, observed)
+        lengths = len(observed) if observed.all() else observed.sum(axis=0, dtype=np.int32)
+        squares = np.einsum("tn,tn->n", values, values)
+        varies = squares > rounding_noise(lengths * means**2, squares)
+        scale = np.sqrt(lengths / np.where(varies, squares, np.inf))
+        if self.seed is not None:
+            stop = tile.start + tile.n_units
+            scale *= 2 * by_unit(self.seed, Purpose.RANDOM_SIGNS, tile.start, stop, 2) - 1
+        values *= scale
+        return values, observed if varies.all() else observed & varies
+
+    def __call__(self, tile: Tile) -> Floats:
+        return self.of(Evaluator(tile), tile)[0][np.newaxis]
+
+    def with_missing(self, tile: Tile) -> Floats:
+        values, observed = self.of(Evaluator(tile), tile)
+        return np.where(observed, values, np.nan)
+
+
+class _Outcome(NamedTuple):
+    statistic: float
+    details: dict[str, str]
+    statistics: dict[str, float]
+    warnings: list[str]
+
+
+def cd_test(
+    panel: Panel, term: Term, method: CdMethod, n_factors: NFactors, seed: int
+) -> TestResult:
+    require_choice("method", method, get_args(CdMethod))
+    require_count("seed", seed)
+    source, rows = Source(panel, variable_names(term.expression)), usable_rows(panel, [term])
+    n_rows = rows.stop - rows.start
+    if method == "cd*":
+        read_count(n_factors, panel.n_units, n_rows)
+    elif n_factors != "auto":
+        raise ModelError("n_factors is for method='cd*'. Leave it out.")
+    scores = _Scores(term, rows, seed if method == "cdw" else None)
+
+    with_gram = method == "cd*" and fits_whole(1, n_rows)
+    census, sums, gram = source.reduce(partial(_sums, scores, with_gram), "Correlations")
+    if census.n_units < 2:
+        raise ModelError(
+            f"{term.label!r} varies over time in {census.n_units} of the units, so there is no "
+            "pair to correlate. Test another variable."
+        )
+    null = f"no cross-sectional dependence in {term.label}"
+    if method == "cd*":
+        census.require_balance("cd*", panel, rows)
+        totals = np.full((1, 1), float(census.nobs))
+        moments = Moments.of(source, scores, census, totals, gram)
+        outcome, null = _corrected(source, scores, moments, n_factors), f"{null} beyond the factors"
+    else:
+        outcome = _plain(source, scores, census, sums)
+    notes = outcome.warnings
+    if left_out := panel.n_units - census.n_units:
+        notes.append(f"Of the {panel.n_units:,} units, {left_out:,} never vary and are left out.")
+    for note in notes:
+        warn(note)
+    details = {"Units": f"{census.n_units:,}", "Periods": census.span(panel, rows)}
+    details |= outcome.details | ({"Signs": f"random, seed {seed}"} if method == "cdw" else {})
+    pvalue = float(2 * ndtr(-abs(outcome.statistic)))
+    statistics = {"n_units": census.n_units, "nobs": census.nobs} | outcome.statistics
+    return TestResult(
+        _NAMES[method], null, outcome.statistic, pvalue, None, details, notes, statistics
+    )
+
+
+def _sums(scores: _Scores, with_gram: bool, tile: Tile) -> tuple[Census, Floats, Floats | None]:
+    evaluator = Evaluator(tile)
+    values, observed = scores.of(evaluator, tile)
+    gram = outer_sums(values[np.newaxis])[1] if with_gram else None
+    return Census.of(observed, evaluator, scores.term), values.sum(axis=1), gram
+
+
+def _from_sums(sums: Floats, by_period: Floats) -> float:
+    """A unit's squared scores add up to its number of rows."""
+    if not (n_pairs := by_period @ (by_period - 1)):
+        raise ModelError("No two units share a period, so none can be correlated.")
+    return float((sums @ sums - by_period.sum()) / np.sqrt(2 * n_pairs))
+
+
+def _plain(source: Source, scores: _Scores, census: Census, sums: Floats) -> _Outcome:
+    n_units = source.panel.n_units
+    is_small = n_units <= MAX_PAIRWISE_UNITS and n_units * len(sums) <= _MAX_PAIRWISE_CELLS
+    if is_small and not census.is_balanced:
+        statistic = _pairwise(np.asarray(source.map(scores.with_missing, len(sums))))
+        form = "each pair of units over the periods that they share"
+    else:
+        statistic = _from_sums(sums, census.by_period.astype(np.float64))
+        form = "all pairs of units"
+        if not census.is_balanced:
+            form += ", each unit standardised over its own periods"
+    return _Outcome(statistic, {"Correlations": form}, {}, [])
+
+
+def _pairwise(scores: Floats) -> float:
+    """From (unit, period), in blocks of pairs. A pair needs two periods in which both vary."""
+    total, n_pairs = 0.0, 0
+    for first in range(0, len(scores), _PAIRWISE_BLOCK):
+        has, values, squares = _powers(scores[first : first + _PAIRWISE_BLOCK])
+        for second in range(first, len(scores), _PAIRWISE_BLOCK):
+            other_has, others, other_squares = _powers(scores[second : second + _PAIRWISE_BLOCK])
+            lengths = np.maximum(has @ other_has.T, 1)
+            sums, other_sums = values @ other_has.T, has @ others.T
+            spread = squares @ other_has.T - sums**2 / lengths
+            other_spread = has @ other_squares.T - other_sums**2 / lengths
+            usable = np.minimum(spread, other_spread) > NEGLIGIBLE * len(has.T) * lengths
+            usable = np.triu(usable, 1) if first == second else usable
+            products = (values @ others.T - sums * other_sums / lengths)[usable]
+            total += float(products @ np.sqrt(lengths[usable] / (spread * other_spread)[usable]))
+            n_pairs += len(products)
+    if not n_pairs:
+        raise ModelError("No two units share two periods, so none can be correlated.")
+    return float(total / np.sqrt(n_pairs))
+
+
+def _powers(scores: Floats) -> tuple[Floats, Floats, Floats]:
+    values = np.nan_to_num(scores)
+    return 1.0 - np.isnan(scores), values, values**2
+
+
+def _corrected(source: Source, scores: _Scores, moments: Moments, n_factors: NFactors) -> _Outcome:
+    n_units, n_periods, weights = moments.n_units, moments.n_periods, np.ones((1, 1))
+    given = read_count(n_factors, n_units, n_periods)
+    count = choose(moments, weights) if given is None else Count(given)
+    components = moments.components(weights, count.chosen)
+    require_rank(components, moments, weights, repr(scores.term.label))
+    function = partial(_beyond_factors, scores, components.vectors)
+    sums, n_exact, over, times, squared = source.reduce(function, "Removing the factors")
+    if n_exact:
+        raise ModelError(
+            f"The factors explain {scores.term.label!r} exactly in {n_exact:,} of the units. Take "
+            "fewer factors, or leave those units out."
+        )
+    phi = over / components.values  # with the scaling of the loadings to mean square one
+    scale = 1 - (2 * phi @ times - phi @ squared @ phi) / n_units
+    statistic = _from_sums(sums, n_units * moments.active.astype(np.float64))
+    warnings = count.warnings + ([] if moments.converged else [STALLED])
+    if scale < _LEAST_SCALE:
+        warnings.append(
+            f"The units load on the factors almost alike (theta = {1 - scale:.3f}), so CD* is not "
+            "reliable. Use method='cdw' on the residuals of a fit."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        corrected = float((statistic + np.sqrt(n_periods / 2) * (1 - scale)) / scale)
+    statistics = {"n_factors": count.chosen, "theta": float(1 - scale)}
+    return _Outcome(corrected, {"Factors": str(count)}, statistics, warnings)
+
+
+def _beyond_factors(
+    scores: _Scores, factors: Floats, tile: Tile
+) -> tuple[Floats, int, Floats, Floats, Floats]:
+    """Sums of the standardised residuals, and of the loadings over and times their deviation."""
+    values, observed = scores.of(Evaluator(tile), tile)
+    loadings = factors.T @ values
+    values -= factors @ loadings
+    lengths = observed.sum(axis=0, dtype=np.int32)
+    variances = np.einsum("tn,tn->n", values, values) / np.maximum(lengths, 1)
+    usable = variances > NEGLIGIBLE
+    inverse = 1 / np.sqrt(np.where(usable, variances, np.inf))
+    times = loadings * np.sqrt(variances)
+    n_exact = int(np.count_nonzero(~usable & (lengths > 0)))
+    return values @ inverse, n_exact, loadings @ inverse, times.sum(axis=1), times @ times.T

@@ -1,0 +1,225 @@
+"""Fully modified estimation of a cointegrating regression with factors (Bai and Kao 2006).
+
+The series are y and x less their unit means, then the changes in x as they are. Every long-run
+covariance that a step needs is a quadratic form in those, so one pass serves all steps.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+
+from xpanel.arrays import Floats
+from xpanel.data.panel import Panel
+from xpanel.engine.source import Source
+from xpanel.errors import ModelError, require_choice, require_count, warn
+from xpanel.estimators.cce.pooled import Pooled
+from xpanel.estimators.pc.count import Count, NFactors, choose, read_count, require_rank
+from xpanel.estimators.pc.fit import STALLED, check_terms
+from xpanel.estimators.pc.moments import Moments
+from xpanel.estimators.pc.output import factor_outputs, factor_table
+from xpanel.estimators.pc.series import Centred, Series, Survey, net_moments, survey_balanced
+from xpanel.estimators.within.census import Census, usable_rows
+from xpanel.estimators.within.design import FactorDesign, constant
+from xpanel.kernels.components import Components, residual_weights
+from xpanel.kernels.long_run import Kernel, lag_weights, weighted_past
+from xpanel.kernels.moments import pooled_slopes, scaled_inverse
+from xpanel.kernels.projection import demeaned
+from xpanel.model.expressions import Operation, feeds_back, shifted, variable_names
+from xpanel.model.formula import Formula, Term
+from xpanel.model.sample import Evaluator
+from xpanel.results.record import Record
+from xpanel.results.result import Result
+
+MAX_STEPS = 200
+_SETTLED = 1e-7  # a step, in standard errors
+_MAX_THIRD_MOMENTS = 20_000_000
+
+
+class _Sums(NamedTuple):
+    with_first_period: Floats  # the cross-products of y and x, for the start
+    with_past: Floats  # (series, series): one series now, the other's weighted past
+    third: Floats  # (y or x, period, x, change): a value times its unit's sum of x times change
+
+
+class _Step(NamedTuple):
+    params: Floats
+    cov: Floats
+
+
+@dataclass(frozen=True)
+class _Problem:
+    survey: Survey
+    moments: Moments
+    weights: Floats  # by lag
+    is_defactored: bool
+
+    def combination(self, params: Floats) -> Floats:
+        return np.pad(residual_weights(params), (0, len(params)))
+
+    def components(self, params: Floats, count: int) -> Components:
+        weights = np.outer(*[self.combination(params)] * 2)
+        components = self.moments.components(weights, count)
+        require_rank(components, self.moments, weights, "the residuals")
+        return components
+
+    def step(self, params: Floats, count: int) -> _Step:
+        """Long-run covariances are kept as sums over all rows, and the factors orthonormal."""
+        survey, sums, census = self.survey, self.survey.extra, self.survey.census
+        y, x, dx = 0, slice(1, len(params) + 1), slice(len(params) + 1, None)
+        combination = self.combination(params)
+        eigenvalues, factors, _, _ = self.components(params, count)
+        by_loading = self.moments.with_loadings(combination, factors)
+        past = weighted_past(factors, self.weights)
+        future = weighted_past(factors[::-1], self.weights)[::-1]
+        both = past + future - factors
+        two_sided = sums.with_past + sums.with_past.T - survey.totals
+        of_factors = census.n_units * factors.T @ both
+
+        # The error's own part, then the factors: each with the changes in x.
+        own_one_sided = combination @ sums.with_past[:, dx]
+        own = combination @ two_sided[:, dx]
+        own_variance = combination @ two_sided @ combination
+        if self.is_defactored:
+            own_one_sided -= np.tensordot(by_loading[dx], future)
+            own -= np.tensordot(by_loading[dx], both)
+            own_variance -= eigenvalues @ of_factors.diagonal() / census.n_units
+        one_sided = np.vstack([own_one_sided, (survey.by_period[dx] @ future).T])
+        with_changes = np.vstack([own, (survey.by_period[dx] @ both).T])
+
+        inverse = scaled_inverse(two_sided[dx, dx])
+        slopes = with_changes @ inverse
+        serial = one_sided - slopes @ sums.with_past[dx, dx]
+        mean_loadings = combination @ survey.period_means @ factors
+        by_factor = np.einsum("a,atkl,tf->fkl", residual_weights(params), sums.third, factors)
+        endogenous = survey.totals[x, dx] @ slopes[0] + np.einsum(
+            "fkl,fl->k", by_factor, slopes[1:]
+        )
+        corrected = survey.totals[x, y] - endogenous - np.append(1, mean_loadings) @ serial
+
+        conditional = np.append(own_variance, of_factors.diagonal())
+        conditional -= (slopes * with_changes).sum(axis=1)
+        variance = np.append(1, eigenvalues / census.n_units) @ conditional
+        cov = 6 * max(variance, 0) * inverse / (census.nobs * census.n_periods)
+        return _Step(scaled_inverse(survey.totals[x, x]) @ corrected, (cov + cov.T) / 2)
+
+    def iterate(self, start: Floats, count: int, most: int) -> tuple[_Step, int, bool]:
+        """The last step, the number of steps, and whether they had settled."""
+        totals = self.survey.totals.diagonal()
+        rounding = 1e-13 * np.sqrt(totals[0] / totals[1 : len(start) + 1])
+        for n_steps in range(1, most + 1):
+            step = self.step(start, count)
+            limit = _SETTLED * np.sqrt(step.cov.diagonal()) + rounding
+            if (np.abs(step.params - start) <= limit).all():
+                return step, n_steps, True
+            start = step.params
+        return step, most, False
+
+
+def fit_cupfm(
+    panel: Panel,
+    formula: Formula,
+    *,
+    n_factors: NFactors,
+    two_step: bool,
+    bandwidth: int,
+    kernel: Kernel,
+    idiosyncratic: Literal["defactored", "raw"],
+) -> Result:
+    require_choice("two_step", two_step, (False, True))
+    require_choice("kernel", kernel, get_args(Kernel))
+    require_choice("idiosyncratic", idiosyncratic, ("defactored", "raw"))
+    source, series = Source(panel, variable_names(*formula.expressions)), _series(panel, formula)
+    n_rows, n_terms = series.rows.stop - series.rows.start, len(formula.terms)
+    read_count(n_factors, panel.n_units, n_rows)
+    _check_bandwidth(require_count("bandwidth", bandwidth), n_rows)
+    weights = lag_weights(kernel, bandwidth, n_rows)
+
+    survey = survey_balanced("cupfm", source, series, extra=partial(_sums, formula, weights))
+    census = survey.census
+    given = read_count(n_factors, census.n_units, census.n_periods)
+    _check_bandwidth(bandwidth, census.n_periods)
+    _require_consecutive(panel, census, series.rows)
+    check_terms(formula, survey, survey.two_way[:n_terms, :n_terms])
+    moments = net_moments(source, series, survey)[1]
+    problem = _Problem(survey, moments, weights, idiosyncratic == "defactored")
+    start = pooled_slopes(survey.extra.with_first_period)
+    count = Count(given or 0)
+    if given is None:
+        count = choose(moments, np.outer(*[problem.combination(start)] * 2))
+    step, n_steps, settled = problem.iterate(start, count.chosen, 1 if two_step else MAX_STEPS)
+    factors = problem.components(step.params, count.chosen).vectors
+
+    converged = (two_step or settled) and moments.converged
+    notes = census.absent_units(panel) + count.warnings + ([] if converged else [STALLED])
+    for note in notes:
+        warn(note)
+    basis = np.vstack([constant(census.active), factors.T])
+    design = FactorDesign.of(formula, series.rows, census.active, basis, None)
+    details = census.details(panel, series.rows) | {
+        "Effects": "unit",
+        "Factors": str(count) + ("" if count.chosen else " (the naive form)"),
+        "Own errors": f"{idiosyncratic} residuals",
+        "Kernel": f"{kernel}, bandwidth {bandwidth}",
+        "Standard errors": "Bai and Kao, for regressors with a unit root and no drift",
+    }
+    record = Record(
+        method="cupfm",
+        title=f"{'Two-step' if two_step else 'Continuously updated'} fully modified OLS",
+        formula=formula.text,
+        terms=formula.labels,
+        params=step.params,
+        cov=step.cov,
+        nobs=census.nobs,
+        n_units=census.n_units,
+        converged=converged,
+        vcov="long-run",
+        details=details,
+        notes=notes,
+        statistics={"n_factors": count.chosen, "n_steps": n_steps},
+        tables={"factors": factor_table(panel, design, count.chosen)},
+    )
+    outputs = factor_outputs(source, Pooled(design, "cluster", True), step.params, count.chosen)
+    return Result(record, outputs, has_common_effects=bool(count.chosen))
+
+
+def _series(panel: Panel, formula: Formula) -> Series:
+    changes = []
+    for term in formula.regressors:
+        if feeds_back(term.expression, formula.dependent.expression):
+            raise ModelError(
+                f"cupfm estimates a static relation, and {term.label!r} is a lag of its outcome. "
+                "Take it out of the formula: the errors may be serially correlated."
+            )
+        change = Operation("-", (term.expression, shifted(term.expression, 1)))
+        changes.append(Term(f"diff({term.label})", change))
+    terms, n_terms = (*formula.terms, *changes), len(formula.terms)
+    if n_terms**3 * len(panel.calendar) > _MAX_THIRD_MOMENTS:
+        raise ModelError(f"{len(changes)} regressors are too many for cupfm at this T. Use fewer.")
+    return Series(terms, usable_rows(panel, terms), kept_means=tuple(range(n_terms, len(terms))))
+
+
+def _sums(formula: Formula, weights: Floats, evaluator: Evaluator, centred: Centred) -> _Sums:
+    values, n_terms = centred.values, len(formula.terms)
+    whole = demeaned(*evaluator.sample(formula.expressions))[0].reshape(n_terms, -1)
+    past = weighted_past(values, weights).reshape(len(values), -1)
+    by_unit = np.einsum("ktn,ltn->kln", values[1:n_terms], values[n_terms:])
+    third = np.tensordot(values[:n_terms], by_unit, axes=(2, 2))
+    return _Sums(whole @ whole.T, values.reshape(len(values), -1) @ past.T, third)
+
+
+def _check_bandwidth(bandwidth: int, n_periods: int) -> None:
+    if bandwidth >= n_periods:
+        raise ModelError(
+            f"The panel is too short. bandwidth={bandwidth} needs T = {bandwidth + 2} with the "
+            f"period that differences take, and the sample has {n_periods + 1}. Lower it."
+        )
+
+
+def _require_consecutive(panel: Panel, census: Census, rows: slice) -> None:
+    if (np.diff(np.flatnonzero(census.active)) > 1).any():
+        raise ModelError(
+            f"cupfm needs consecutive periods, and the sample has {census.span(panel, rows)}. "
+            "Select a stretch without gaps with ds.sel(time=slice(...))."
+        )

@@ -1,0 +1,156 @@
+"""Each series' period effects, by least squares with the unit effects taken out.
+
+The normal equations have one row per cell, so they are summed over units and solved exactly,
+whatever is missing. With very many cells they are solved by conjugate gradients instead, which
+take a pass each and never form the matrix.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xpanel.arrays import Floats, Ints, Mask
+from xpanel.data.tile import Tile
+from xpanel.engine.resample import Statistic
+from xpanel.engine.source import Source
+from xpanel.estimators.within.cells import Cells
+from xpanel.estimators.within.census import Census
+from xpanel.estimators.within.design import PeriodEffects
+from xpanel.kernels.moments import pair_index
+from xpanel.kernels.projection import demeaned
+from xpanel.model.formula import Formula
+from xpanel.model.sample import Evaluator, Sample
+
+_MAX_DIRECT_CELLS = 1_000
+_MAX_RESAMPLED_CELLS = 300
+_MAX_RESAMPLED_FEATURES = 4_000
+_MAX_STEPS = 2_000
+_UNIDENTIFIED = 1e-11  # an eigenvalue of the scaled equations, whose largest is about one
+
+
+class Equations(NamedTuple):
+    counts: Floats  # (cell,)
+    right: Floats  # (series, cell)
+    settled: Floats  # per series, a sum of squares too small to be worth another step
+    matrix: Floats | None
+
+
+@dataclass(frozen=True)
+class EffectsProblem:
+    formula: Formula
+    cells: Cells
+
+    @property
+    def is_direct(self) -> bool:
+        return self.cells.size <= _MAX_DIRECT_CELLS
+
+    def first_pass(self, source: Source) -> tuple[Census, Equations]:
+        width = self.cells.size if self.is_direct else 1
+        return source.reduce(self._equations, "Period effects", width)
+
+    def solve(self, source: Source, equations: Equations) -> tuple[PeriodEffects, bool]:
+        """The effects, and whether they converged."""
+        counts, right, _, matrix = equations
+        if matrix is not None:
+            return self._effects(_solve_directly(matrix, counts, right), right, counts), True
+        values, converged = self._iterate(source, equations)
+        return self._effects(values, right, counts), converged
+
+    def _effects(self, values: Floats, right: Floats, counts: Floats) -> PeriodEffects:
+        nobs = counts.sum() / max(len(self.cells.levels), 1)
+        return PeriodEffects(self.cells, values, np.abs((values * right).sum(axis=1)) / nobs)
+
+    def _sample(self, evaluator: Evaluator, tile: Tile) -> tuple[Sample, list[Ints]]:
+        return self.cells.place(evaluator.sample(self.formula.expressions, self.cells.rows), tile)
+
+    def _equations(self, tile: Tile) -> tuple[Census, Equations]:
+        evaluator, cells = Evaluator(tile), self.cells
+        (series, observed), places = self._sample(evaluator, tile)
+        census = Census.of(observed, evaluator, self.formula.dependent)
+        values, means = demeaned(series, observed)
+        right = np.array([cells.sums(rest, places) for rest in values])
+        settled = 1e-20 * np.array([np.vdot(rest, rest) for rest in values])
+        settled += 1e-29 * len(observed) * (means**2).sum(axis=1)
+        counts = cells.sums(observed, places) if places else census.by_period.astype(np.float64)
+        matrix = None
+        if self.is_direct and not places and census.is_balanced:
+            matrix = np.diag(counts) - np.outer(counts, census.active) / max(census.n_periods, 1)
+        elif self.is_direct:
+            members = cells.by_unit(observed, places)
+            by_period = members.reshape(*cells.shape, -1).swapaxes(0, 1)
+            shares = members / _root_lengths(observed)
+            matrix = _block_diagonal(by_period @ by_period.mT) - shares @ shares.T
+        return census, Equations(counts, right, settled, matrix)
+
+    def _iterate(self, source: Source, equations: Equations) -> tuple[Floats, bool]:
+        """Conjugate gradients for all series at once. A balanced panel takes one step."""
+        scale = 1 / np.maximum(equations.counts, 1)
+        values, residual = np.zeros_like(equations.right), equations.right.copy()
+        direction, size = residual * scale, residual**2 @ scale
+        for step in range(1, _MAX_STEPS + 1):
+            if not (moving := size > equations.settled).any():
+                return values, True
+            image = source.reduce(partial(self._times, direction), f"Period effects, step {step}")
+            curvature = np.where(moving, (direction * image).sum(axis=1), np.inf)
+            length = (size / curvature)[:, np.newaxis]
+            values += length * direction
+            residual -= length * image
+            before, size = np.where(moving, size, np.inf), residual**2 @ scale
+            direction = residual * scale + (size / before)[:, np.newaxis] * direction
+        return values, False
+
+    def _times(self, directions: Floats, tile: Tile) -> Floats:
+        """The matrix of the equations times each row of `directions`."""
+        (_, observed), places = self._sample(Evaluator(tile), tile)
+        spread = [self.cells.spread(row, places) * observed for row in directions]
+        return np.array([self.cells.sums(rest, places) for rest in demeaned(spread, observed)[0]])
+
+    @property
+    def statistic(self) -> Statistic | None:
+        """The equations unit by unit, for a bootstrap draw to reweight, unless they are large."""
+        size = self.cells.size
+        n_features = size * (len(self.formula.terms) + self.cells.shape[0])
+        fits = size <= _MAX_RESAMPLED_CELLS and n_features <= _MAX_RESAMPLED_FEATURES
+        return Statistic(self._features, n_paired=size) if fits else None
+
+    def _features(self, tile: Tile) -> Floats:
+        cells = self.cells
+        (series, observed), places = self._sample(Evaluator(tile), tile)
+        right = [cells.by_unit(rest, places) for rest in demeaned(series, observed)[0]]
+        members = cells.by_unit(observed, places)
+        by_group = members.reshape(*cells.shape, -1)
+        together = np.einsum("gtn,htn->tghn", by_group, by_group).reshape(-1, tile.n_units)
+        return np.vstack([*right, together, members / _root_lengths(observed)])
+
+    def effects_of_draw(self, sums: Floats) -> PeriodEffects:
+        size, (n_groups, n_periods) = self.cells.size, self.cells.shape
+        ends = np.cumsum([len(self.formula.terms) * size, n_groups * size])
+        right, together, shares = np.split(sums, ends)
+        right = right.reshape(-1, size)
+        matrix = _block_diagonal(together.reshape(n_periods, n_groups, n_groups))
+        counts = matrix.diagonal()
+        values = _solve_directly(matrix - shares[pair_index(size)], counts, right)
+        return self._effects(values, right, counts)
+
+
+def _root_lengths(observed: Mask) -> Floats:
+    return np.sqrt(np.maximum(observed.sum(axis=0), 1))
+
+
+def _block_diagonal(together: Floats) -> Floats:
+    """From (period, group, group) to (cell, cell): cells of two periods share no row."""
+    n_periods, n_groups, _ = together.shape
+    matrix, periods = np.zeros((n_groups, n_periods) * 2), np.arange(n_periods)
+    matrix[:, periods, :, periods] = together
+    return matrix.reshape(n_groups * n_periods, -1)
+
+
+def _solve_directly(matrix: Floats, counts: Floats, right: Floats) -> Floats:
+    """One of the solutions. They differ by what unit effects absorb, so any will do."""
+    scale = np.maximum(counts, 1) ** -0.5
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    identified = values > _UNIDENTIFIED
+    vectors = vectors[:, identified] * scale[:, np.newaxis]
+    return (right @ vectors / values[identified]) @ vectors.T
