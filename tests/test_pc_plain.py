@@ -116,13 +116,28 @@ def test_ife(effects, correction, bandwidth, vcov):
     same(ds.panel.ife(DYNAMIC, correction=None, **options).params, raw)
 
 
-def test_ife_passes_by_a_local_minimum():
-    ds = xp.simulate.kapetanios_serlenga_shin(40, 30, experiment=4).compute()
-    ds["y"] += 3 * (ds.y - ds.x)  # fixed effects now start in the wrong valley
+def test_ife_passes_by_the_local_minimum_that_fixed_effects_lead_to():
+    rng = np.random.default_rng(0)
+    common, weak = (np.outer(rng.normal(size=40), rng.normal(size=30)) for _ in range(2))
+    x = common + 0.2 * rng.normal(size=common.shape)
+    y = x + common + 0.2 * weak + 0.5 * rng.normal(size=common.shape)
+    ds = xr.Dataset({"y": (("unit", "time"), y), "x": (("unit", "time"), x)})
     z = plain.less_effects(plain.arrays(ds, "y", "x"))
-    ds["x"] += 0 * ds.y
-    ends = [plain.alternate(z, 2, np.array([start])) for start in (-2.0, 1.0, 3.0, 6.0)]
-    same(ds.panel.ife(n_factors=2, correction=None).params, min(ends, key=lambda end: end[1])[0])
+    (local, higher), (best, lower) = (plain.alternate(z, 1, b) for b in (plain.ols(z), np.ones(1)))
+    assert local > best + 0.5
+    assert lower < higher
+    same(ds.panel.ife("y ~ x", n_factors=1, correction=None).params, best)
+
+
+def test_the_test_of_additive_effects():
+    ds = make_panel()
+    z = plain.less_effects(plain.arrays(ds, "y", "x", "z"), "twoway")
+    slopes, _, net = plain.bai(z, 2, "twoway")
+    variance = ((net @ np.append(1, -slopes)) ** 2).sum() / (37 * 21 - 2)
+    wider, narrower = (np.linalg.inv((v.mT @ v).sum(axis=0)[1:, 1:]) for v in (net, z))
+    distance = plain.ols(z) - slopes
+    test = ds.panel.loadings_test(STATIC, n_factors=2).tests["additive_effects"]
+    same(test.statistic, distance @ np.linalg.solve(variance * (wider - narrower), distance))
 
 
 @pytest.mark.parametrize("method", ["ife", "pc", "cupfm"])

@@ -50,7 +50,7 @@ class DiagnosticMethods(Methods):
             A name or a term, several, or a formula. Several are taken together, each scaled to
             variance one, as `pc` takes them.
         max_factors
-            The most to consider: by default 8, or a third of N or T if that is less.
+            The most to consider: by default 8, or a third of NT / (N + T) if that is less.
         """
         return factor_count.n_factors(self._panel(), self._terms(variables), max_factors, effects)
 

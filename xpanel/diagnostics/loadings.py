@@ -20,7 +20,6 @@ from xpanel.estimators.pc.series import net_moments
 from xpanel.estimators.sandwich import feature_gram, sandwich
 from xpanel.estimators.within.design import FactorDesign, PeriodEffects, constant
 from xpanel.estimators.within.fit import Estimator
-from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import pooled_slopes, scaled_inverse
 from xpanel.model.formula import Formula
 from xpanel.results.inference import TestResult, chi_squared_test
@@ -29,6 +28,10 @@ from xpanel.results.result import Result, with_test
 _METHODS = {"pc": OneStep(), "ife": Iterated()}
 _NAME = "Loadings test"
 _NULL = "the loadings of the regressors and of the errors are uncorrelated, so fe is consistent"
+_OVERSIZED = (
+    "Factors fitted to noise make this test reject a true null too often: up to one time in five "
+    "at the 5% level. Trust only a very small p-value."
+)
 
 
 def loadings_test(
@@ -130,21 +133,15 @@ def _additive_effects_test(model: Prepared) -> TestResult:
     totals = moments.blocks.totals
     solved, fixed = Solved.of(moments, count), pooled_slopes(totals)
     minimum = solved.minimum
-    n_cells = (moments.n_units - 1) * (moments.n_periods - 1)
     left = (moments.n_units - 1 - count) * (moments.n_periods - 1 - count) - len(fixed)
     inverse = scaled_inverse(totals[1:, 1:])
     cov = minimum.ssr / left * (scaled_inverse(solved.products[1:, 1:]) - inverse)
     test = chi_squared_test(
-        "Hausman test of additive effects",
+        "Hausman test of additive effects (Bai)",
         "unit and period effects suffice, and the errors are independent with one variance",
         fixed - minimum.params,
         cov,
     )
-    removed = residual_weights(fixed) @ totals @ residual_weights(fixed) - minimum.ssr
-    other = chi_squared_test("", "", fixed - minimum.params, removed / n_cells * inverse)
-    return replace(
-        test,
-        details={"Against": f"ife with two-way effects and {counted(count, 'factor')}"},
-        notes=[] if minimum.converged and moments.converged else [STALLED],
-        statistics={"other": other.pvalue},
-    )
+    against = f"ife with two-way effects and {counted(count, 'factor')}"
+    stalled = [] if minimum.converged and moments.converged else [STALLED]
+    return replace(test, details={"Against": against}, notes=[_OVERSIZED, *stalled])

@@ -73,7 +73,7 @@ class Iterated(FactorMethod):
             lags = min(self.bandwidth or _BANDWIDTH, len(moments.active) - 1)
             words = f"Moon and Weidner, bandwidth {lags}"
         details = {
-            "Minimum": f"reached from {minimum.n_agree} of {minimum.n_starts} starts",
+            "Minimum": f"the lowest from {minimum.n_starts} starts",
             "Correction": words,
         }
         adjustment = _OffLoadings(solved, known, self.correction is not None, lags)

@@ -56,7 +56,8 @@ def require_room(count: int, n_units: int, n_periods: int) -> None:
 
 def usual_most(moments: Moments) -> int:
     """The criteria run to the limit as the factors use up the sample, so stay well short of it."""
-    return int(np.clip(min(moments.n_units, moments.n_periods) // 3, 1, _USUAL_MOST))
+    size = moments.n_units * moments.n_periods / (moments.n_units + moments.n_periods)
+    return int(np.clip(round(size / 3), 1, _USUAL_MOST))
 
 
 def all_criteria(moments: Moments, weights: Floats, most: int) -> tuple[Floats, dict[str, Floats]]:

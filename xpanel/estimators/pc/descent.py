@@ -5,6 +5,7 @@ that leaves takes a few steps where alternating the two takes hundreds. Where it
 lower the sum, the alternating step is taken, which always does.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,10 @@ from xpanel.kernels.components import NEGLIGIBLE, Blocks, residual_weights
 from xpanel.kernels.moments import pooled_slopes
 
 MAX_STEPS = 1_000
-_SETTLED = 1e-16  # the change in fit that a step makes, squared, over the outcome's variation
-_SAME_MINIMUM = 1e-9
+_SPARE_DIRECTIONS = 6
+_SEARCH = 1e-4
+_SAME_VALLEY = 3e-3  # a difference in fit, as a share of the residual's standard deviation
+_ROUNDING = 1e-20  # of the outcome's variation, in a step
 
 
 class Minimum(NamedTuple):
@@ -26,7 +29,6 @@ class Minimum(NamedTuple):
     ssr: float
     converged: bool
     n_starts: int = 1
-    n_agree: int = 1  # the starts that end here
 
     @property
     def weights(self) -> Floats:
@@ -34,31 +36,52 @@ class Minimum(NamedTuple):
 
 
 def least_squares_with_factors(moments: Moments, count: int, tolerance: float = PRECISE) -> Minimum:
-    """The lowest of the minima that are reached from several starts."""
-    n_series = len(moments.blocks.totals)
-    # With a long T, this brings every strong factor of any series into the directions.
-    moments.components(equal_weights(moments), count * min(n_series, 3), ROUGH)
-    minima = [_descend(moments.blocks, count, start) for start in _starts(moments, count)]
-    margin = _SAME_MINIMUM * moments.blocks.totals[0, 0]
-    lowest = min(minimum.ssr for minimum in minima)
-    agree = [minimum for minimum in minima if minimum.ssr <= lowest + margin]
-    best = min(agree, key=lambda minimum: (not minimum.converged, minimum.ssr))
+    """The lowest of the minima that are reached from several starts.
+
+    The search is made among the leading components of all series together, where a step is cheap
+    and every strong factor of any residual lies. Each valley that it finds is then followed down.
+    """
+    weights = equal_weights(moments)
+    strong = count * min(len(weights), 3)
+    moments.components(weights, strong, ROUGH)  # with a long T, brings them into the directions
+    blocks = moments.blocks
+    leading = blocks.spectrum(weights)[1][:, : strong + _SPARE_DIRECTIONS]
+    coarse = Blocks(leading.T @ blocks.gram @ leading, blocks.totals)
+    starts = _starts(coarse, count, weights)
+    valleys: list[Floats] = []
+    for start in starts:
+        end = _descend(coarse, count, start, _SEARCH, valleys).params
+        if not _is_among(valleys, end, blocks, _unexplained(blocks)):
+            valleys.append(end)
+    minima = [_descend(blocks, count, valley, tolerance) for valley in valleys]
+    best = min(minima, key=lambda minimum: minimum.ssr)
     while moments.refine(best.weights, count, tolerance):
-        best = _descend(moments.blocks, count, best.params)
-    return Minimum(best.params, best.ssr, best.converged, len(minima), len(agree))
+        best = _descend(moments.blocks, count, best.params, tolerance)
+    return best._replace(n_starts=len(starts))
 
 
-def _starts(moments: Moments, count: int) -> list[Floats]:
-    """No factors; zero; and the slopes net of factors from all series, or from the regressors."""
-    blocks, weights = moments.blocks, equal_weights(moments)
-    ordinary = pooled_slopes(blocks.totals)
+def _starts(blocks: Blocks, count: int, weights: Floats) -> list[Floats]:
+    """Without factors; zero; net of factors from all series or from the regressors; far off."""
+    ordinary, totals = pooled_slopes(blocks.totals), blocks.totals.diagonal()
     of_all = blocks.spectrum(weights)[1]
-    weights[0, 0] = 0
-    of_regressors = blocks.spectrum(weights)[1]
-    more = min(2 * count, moments.n_periods - 2)
-    bases = (of_all[:, :count], of_all[:, :more], of_regressors[:, :count])
+    of_regressors = blocks.spectrum(weights * (np.arange(len(weights)) > 0))[1]
+    bases = (of_all[:, :count], of_all[:, : 2 * count], of_regressors[:, :count])
     netted = [pooled_slopes(blocks.rest(basis)) for basis in bases]
-    return [ordinary, np.zeros_like(ordinary), *netted, 2 * ordinary - netted[0]]
+    # Changes that would move the fit by twice the residual, in fixed directions that look random.
+    far = np.cos(np.outer([0, 2, 5], np.arange(1, len(totals))))
+    far *= 2 * np.sqrt(_unexplained(blocks) / totals[1:])
+    return [*netted, ordinary, np.zeros_like(ordinary), *(ordinary + far), *(ordinary - far)]
+
+
+def _unexplained(blocks: Blocks) -> float:
+    """The sum of squares without factors, by which steps and distances are judged."""
+    ssr = residual_weights(pooled_slopes(blocks.totals)) @ blocks.totals[0]
+    return float(max(ssr, NEGLIGIBLE * blocks.totals[0, 0]))
+
+
+def _is_among(valleys: Sequence[Floats], params: Floats, blocks: Blocks, scale: float) -> bool:
+    limit, regressors = _SAME_VALLEY**2 * scale, blocks.totals[1:, 1:]
+    return any((params - known) @ regressors @ (params - known) <= limit for known in valleys)
 
 
 class _Point:
@@ -84,17 +107,24 @@ class _Point:
         return None if failed else step
 
 
-def _descend(blocks: Blocks, count: int, start: Floats) -> Minimum:
-    point, scale = _Point(blocks, count, start), blocks.totals[0, 0]
+def _descend(
+    blocks: Blocks, count: int, start: Floats, tolerance: float, known: Sequence[Floats] = ()
+) -> Minimum:
+    """Ends when a step changes the fit by `tolerance` of the residual, or nears a `known` end."""
+    point, scale, outcome = _Point(blocks, count, start), _unexplained(blocks), blocks.totals[0, 0]
+    settled = tolerance**2 * scale + _ROUNDING * outcome
     for _ in range(MAX_STEPS):
         step = point.newton_step()
-        if step is not None and abs(step @ point.rest[1:, 1:] @ step) <= _SETTLED * scale:
+        if step is not None and (
+            abs(step @ point.rest[1:, 1:] @ step) <= settled
+            or _is_among(known, point.params + step, blocks, scale)
+        ):
             return Minimum(point.params + step, point.ssr, True)
         trials = () if step is None else (point.params + step, point.params + step / 4)
         lower = (
             trial
             for params in trials
-            if (trial := _Point(blocks, count, params)).ssr <= point.ssr + NEGLIGIBLE * scale
+            if (trial := _Point(blocks, count, params)).ssr <= point.ssr + NEGLIGIBLE * outcome
         )
         point = next(lower, None) or _Point(blocks, count, pooled_slopes(point.rest))
     return Minimum(point.params, point.ssr, False)
