@@ -76,6 +76,13 @@ def corrections() -> None:
 
     cell("pc, experiment 1, 50 x 50", partial(KSS, 50), one_step)
 
+    def short(ds: xr.Dataset) -> Figures:
+        return errors(ds, pc=ds.panel.pc(n_factors=2), ife=ds.panel.ife(n_factors=2))
+
+    for persistence in (0.0, 0.5):
+        design = partial(KSS, 2_000, 15, experiment=3, persistence=persistence)
+        cell(f"Experiment 3, 2,000 x 15, persistence {persistence}", design, short)
+
     def heteroskedastic(seed: int) -> xr.Dataset:
         """The noise is largest in the units where x's loading goes with y's."""
         rng = np.random.default_rng(seed)

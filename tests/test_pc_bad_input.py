@@ -172,7 +172,11 @@ def test_cips_refuses_a_series_that_was_demeaned_by_period():
 )
 def test_no_convergence_is_a_warning(monkeypatch, method, limit):
     monkeypatch.setattr(f"xpanel.estimators.{limit}", 1)
-    ds = make_panel(12, 1_100, missing=0.2 * (method == "fe"))
+    ds = (
+        integrated(12, 1_100)
+        if method == "cupfm"
+        else make_panel(12, 1_100, 0.2 * (method == "fe"))
+    )
     with pytest.warns(xp.PanelWarning, match="did not converge"):
         fit = getattr(ds.panel, method)(STATIC, **({} if method == "fe" else {"n_factors": 2}))
     assert not fit.converged
@@ -183,7 +187,20 @@ def test_a_perfect_fit_has_no_factors(method):
     ds = integrated().assign(y=lambda ds: ds.x - ds.z)
     with pytest.raises(xp.ModelError, match="0 factors already explain the residuals"):
         getattr(ds.panel, method)(STATIC, n_factors=1)
-    assert_allclose(getattr(ds.panel, method)(STATIC).params, [1, -1])
+    with quietly():
+        assert_allclose(getattr(ds.panel, method)(STATIC).params, [1, -1])
+
+
+def test_units_that_mirror_each_other_have_no_standard_errors_to_trust():
+    ds = make_panel(3).assign(region=("unit", [0, 0, 1]))
+    with pytest.warns(xp.PanelWarning, match="zero but for rounding"):
+        ds.panel.fe(STATIC, time_by=["region"])
+
+
+def test_cupfm_warns_of_a_regressor_without_a_unit_root():
+    ds = integrated(30, 200).assign(z=make_panel(30, 200).z)
+    with pytest.warns(xp.PanelWarning, match="'z' varies only"):
+        ds.panel.cupfm(STATIC, n_factors=2)
 
 
 def test_a_nearly_perfect_fit_keeps_its_digits():
@@ -202,6 +219,8 @@ def test_a_choice_at_the_limit_and_a_panel_without_factors_are_told():
     with pytest.warns(xp.PanelWarning, match="finds no factor"):
         assert np.isnan(ds.panel.loadings_test("y ~ x").statistic)
     assert ds.panel.pretest("y ~ x").method == "fe"
+    with pytest.warns(xp.PanelWarning, match="no factor beyond the period effects"):
+        (ds + np.sin(ds.time)).panel.loadings_test("y ~ x")
     for method in ("pc", "ife"):
         fit = getattr(ds.panel, method)("y ~ x")
         assert_same_fit(fit, ds.panel.fe("y ~ x", effects="unit"))

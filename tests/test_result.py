@@ -157,6 +157,8 @@ def test_format_1_loads():
     assert list(fit.long_run().index) == ["log(emp)"]
     assert "exact unit bootstrap" in fit.summary()
     assert_allclose(fit.draws.std(), fit.std_errors)
+    assert fit.tests["cd"].statistics == {"n_units": 48}
+    assert np.isnan(fit.tests["cd"].pvalue)
 
 
 @pytest.mark.parametrize(

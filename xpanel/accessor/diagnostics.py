@@ -51,6 +51,8 @@ class DiagnosticMethods(Methods):
             variance one, as `pc` takes them.
         max_factors
             The most to consider: by default 8, or a third of NT / (N + T) if that is less.
+        effects
+            What is taken out first: "unit" means, "twoway" means, or with "none" the overall mean.
         """
         return factor_count.n_factors(self._panel(), self._terms(variables), max_factors, effects)
 

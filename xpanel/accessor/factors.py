@@ -124,13 +124,14 @@ class FactorMethods(Methods):
         """Are the loadings of the regressors and of the errors correlated, so that `fe` fails?
 
         The test of Kapetanios, Serlenga and Shin compares two-way `fe` with an estimator that
-        allows for it. `vcov` is "cluster" or "nonparametric". Bai's test of additive effects is
-        the result's `tests["additive_effects"]`.
+        allows for it. Bai's test of additive effects is the result's `tests["additive_effects"]`.
 
         Parameters
         ----------
         estimator
             What fixed effects are compared with: "pc" or "ife", each with its correction.
+        vcov
+            "cluster" (by unit) or "nonparametric".
         """
         panel = self._panel()
         return loadings.loadings_test(panel, self._formula(formula), estimator, n_factors, vcov)
@@ -152,6 +153,8 @@ class FactorMethods(Methods):
         ----------
         level
             The significance level of the test.
+        vcov
+            "cluster" (by unit) or "nonparametric".
         """
         panel = self._panel()
         return loadings.pretest(panel, self._formula(formula), estimator, n_factors, vcov, level)

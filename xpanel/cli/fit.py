@@ -22,7 +22,7 @@ def _method_flags() -> dict[str, click.Option]:
     meanings: dict[str, dict[str, list[str]]] = {}
     for method, function in methods.METHODS.items():
         for name, flag in flags_for(function, _RENAMED).items():
-            if flags.setdefault(name, flag).type != flag.type:
+            if flags.setdefault(name, flag).type.name != flag.type.name:
                 flags[name].type = click.STRING  # `given` reads numbers too
             flags[name].required = False
             users = meanings.setdefault(name, {})

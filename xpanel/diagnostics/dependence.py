@@ -103,7 +103,9 @@ def cd_test(
         outcome = _plain(source, scores, census, sums)
     notes = outcome.warnings
     if left_out := panel.n_units - census.n_units:
-        notes.append(f"Of the {panel.n_units:,} units, {left_out:,} never vary and are left out.")
+        notes.append(
+            f"Of the {panel.n_units:,} units, {left_out:,} are left out as empty or constant."
+        )
     for note in notes:
         warn(note)
     details = {"Units": f"{census.n_units:,}", "Periods": census.span(panel, rows)}

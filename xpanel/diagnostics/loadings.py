@@ -16,6 +16,7 @@ from xpanel.estimators.pc.bai import Iterated, Solved
 from xpanel.estimators.pc.count import NFactors
 from xpanel.estimators.pc.fit import STALLED, Prepared, prepare
 from xpanel.estimators.pc.hny import OneStep
+from xpanel.estimators.pc.moments import Moments
 from xpanel.estimators.pc.series import net_moments
 from xpanel.estimators.sandwich import feature_gram, sandwich
 from xpanel.estimators.within.design import FactorDesign, PeriodEffects, constant
@@ -28,6 +29,10 @@ from xpanel.results.result import Result, with_test
 _METHODS = {"pc": OneStep(), "ife": Iterated()}
 _NAME = "Loadings test"
 _NULL = "the loadings of the regressors and of the errors are uncorrelated, so fe is consistent"
+_ONLY_ADDITIVE = (
+    "IC_p1 finds no factor beyond the period effects. If there is none, the two estimators all but "
+    "coincide, fe will do, and the loadings test rejects too often."
+)
 _OVERSIZED = (
     "Factors fitted to noise make this test reject a true null too often: up to one time in five "
     "at the 5% level. Trust only a very small p-value."
@@ -80,6 +85,7 @@ def _test(model: Prepared) -> TestResult:
     details = {"Formula": setting.formula.text, "Units": f"{census.n_units:,}"}
     details |= census.details(panel, setting.series.rows) | {"Factors": str(setting.count)}
     notes = census.absent_units(panel) + model.warnings
+    two_way = net_moments(model.source, setting.series, setting.survey, "twoway")[1]
     if setting.count.chosen:
         fixed, with_factors, cov, errors = _compare(model)
         test = chi_squared_test(_NAME, _NULL, fixed - with_factors, cov)
@@ -89,6 +95,8 @@ def _test(model: Prepared) -> TestResult:
         details["Variance"] = errors
         if np.isnan(test.statistic):
             notes.append("The variance of the difference is singular. Use fewer regressors.")
+        if not setting.method.choose(two_way).chosen:
+            notes.append(_ONLY_ADDITIVE)
     else:
         test = TestResult(_NAME, _NULL, np.nan, np.nan, len(labels))
         notes.append("IC_p1 finds no factor, so there are no loadings to test, and fe will do.")
@@ -97,7 +105,7 @@ def _test(model: Prepared) -> TestResult:
         details=details,
         notes=notes,
         statistics={"n_factors": setting.count.chosen},
-        tests={"additive_effects": _additive_effects_test(model)},
+        tests={"additive_effects": _additive_effects_test(two_way, max(setting.count.chosen, 1))},
     )
 
 
@@ -126,16 +134,15 @@ def _sums(estimators: tuple[Estimator, ...], tile: Tile) -> tuple[Floats, Floats
     return features.sum(axis=1), feature_gram(features)
 
 
-def _additive_effects_test(model: Prepared) -> TestResult:
+def _additive_effects_test(moments: Moments, count: int) -> TestResult:
     """Two-way fixed effects against the same with factors, which nests them."""
-    count = max(model.setting.count.chosen, 1)
-    moments = net_moments(model.source, model.setting.series, model.setting.survey, "twoway")[1]
     totals = moments.blocks.totals
     solved, fixed = Solved.of(moments, count), pooled_slopes(totals)
     minimum = solved.minimum
     left = (moments.n_units - 1 - count) * (moments.n_periods - 1 - count) - len(fixed)
     inverse = scaled_inverse(totals[1:, 1:])
-    cov = minimum.ssr / left * (scaled_inverse(solved.products[1:, 1:]) - inverse)
+    variance = minimum.ssr / left if left > 0 else np.nan
+    cov = variance * (scaled_inverse(solved.products[1:, 1:]) - inverse)
     test = chi_squared_test(
         "Hausman test of additive effects (Bai)",
         "unit and period effects suffice, and the errors are independent with one variance",

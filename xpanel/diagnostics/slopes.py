@@ -16,6 +16,7 @@ from xpanel.estimators.cce.design import Design
 from xpanel.estimators.cce.mean_group import MeanGroup
 from xpanel.estimators.cce.model import CceModel
 from xpanel.estimators.cce.tally import Tally, check_identified, tally_tile
+from xpanel.estimators.within.fit import dynamic_bias
 from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import pair_index, pooled_slopes, residual_products, scaled_inverse
 from xpanel.results.inference import TestResult
@@ -46,6 +47,7 @@ def slope_test(panel: Panel, model: CceModel) -> TestResult:
     notes = report.warnings(method, tally, panel.n_units, converged=True)
     for note in notes:
         warn(note)
+    notes += dynamic_bias("this test", model.formula, "Rely on it only if T exceeds N.")
     details = {"Formula": model.formula.text, "Units": f"{tally.n_units:,}"}
     details |= report.details(method, survey, tally, panel)
     name, null = "Slope test (Pesaran and Yamagata)", "all units have the same slopes"

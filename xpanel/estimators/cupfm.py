@@ -35,6 +35,7 @@ from xpanel.results.result import Result
 MAX_STEPS = 200
 _SETTLED = 1e-7  # a step, in standard errors
 _MAX_THIRD_MOMENTS = 20_000_000
+_LEAST_WANDERING = 0.25  # here the standard error is half of what it should be
 
 
 class _Sums(NamedTuple):
@@ -104,6 +105,18 @@ class _Problem:
         cov = 6 * max(variance, 0) * inverse / (census.nobs * census.n_periods)
         return _Step(scaled_inverse(survey.totals[x, x]) @ corrected, (cov + cov.T) / 2)
 
+    def warnings(self, labels: list[str]) -> list[str]:
+        """The variance takes each regressor to wander as far as a random walk with its steps."""
+        own, size = self.survey.totals.diagonal(), len(labels)
+        long_run = 2 * self.survey.extra.with_past.diagonal()[-size:] - own[-size:]
+        shares = own[1 : size + 1] / (self.survey.census.n_periods * long_run / 6)
+        return [
+            f"{label!r} varies only {share:.0%} as much as a series with a unit root would, so its "
+            "standard error is too small. Test it with ds.panel.cips()."
+            for label, share in zip(labels, shares, strict=True)
+            if share < _LEAST_WANDERING
+        ]
+
     def iterate(self, start: Floats, count: int, most: int) -> tuple[_Step, int, bool]:
         """The last step, the number of steps, and whether they had settled."""
         totals = self.survey.totals.diagonal()
@@ -153,6 +166,7 @@ def fit_cupfm(
 
     converged = (two_step or settled) and moments.converged
     notes = census.absent_units(panel) + count.warnings + ([] if converged else [STALLED])
+    notes += problem.warnings(formula.labels)
     for note in notes:
         warn(note)
     basis = np.vstack([constant(census.active), factors.T])

@@ -57,7 +57,7 @@ def fit_fe(
     design = WithinDesign.of(formula, rows, census.active, constant(census.active), period_effects)
     if effects == "twoway":
         anew = partial(_with_own_effects, problem, design, inference._replace(resampling=None))
-        redesign = Redesign("period effects", problem.statistic, anew)
+        redesign = Redesign("period effects", problem.statistic(panel.n_units), anew)
 
     estimator = Estimator(inference.method(design), converged=converged)
     estimates = estimate(source, estimator, inference.resampling, redesign)

@@ -25,7 +25,8 @@ from xpanel.model.sample import Evaluator, Sample
 
 _MAX_DIRECT_CELLS = 1_000
 _MAX_RESAMPLED_CELLS = 300
-_MAX_RESAMPLED_FEATURES = 4_000
+_MAX_ROW_FEATURES = 100  # a tile of any panel has room for these
+_MAX_FEATURES = 25_000_000  # and a small panel for more
 _MAX_STEPS = 2_000
 _UNIDENTIFIED = 1e-11  # an eigenvalue of the scaled equations, whose largest is about one
 
@@ -107,12 +108,12 @@ class EffectsProblem:
         spread = [self.cells.spread(row, places) * observed for row in directions]
         return np.array([self.cells.sums(rest, places) for rest in demeaned(spread, observed)[0]])
 
-    @property
-    def statistic(self) -> Statistic | None:
+    def statistic(self, n_units: int) -> Statistic | None:
         """The equations unit by unit, for a bootstrap draw to reweight, unless they are large."""
-        size = self.cells.size
-        n_features = size * (len(self.formula.terms) + self.cells.shape[0])
-        fits = size <= _MAX_RESAMPLED_CELLS and n_features <= _MAX_RESAMPLED_FEATURES
+        size, (n_groups, n_periods) = self.cells.size, self.cells.shape
+        per_row = n_groups * (len(self.formula.terms) + n_groups)
+        is_light = per_row <= _MAX_ROW_FEATURES or per_row * n_periods * n_units <= _MAX_FEATURES
+        fits = is_light and size <= _MAX_RESAMPLED_CELLS
         return Statistic(self._features, n_paired=size) if fits else None
 
     def _features(self, tile: Tile) -> Floats:

@@ -38,6 +38,10 @@ EFFECTS_IN_WORDS = {
     "twoway": "unit, period",
     "none": "none; each variable less its overall mean",
 }
+_OVERALL_MEAN = (
+    "Taking out overall means is not the same as estimating an intercept: unless the factor part "
+    "averages zero, it leaves a constant that needs one factor more."
+)
 STALLED = "The iteration did not converge, and these are its last values. Try fewer factors."
 
 
@@ -108,12 +112,14 @@ class Prepared:
         name, count = setting.method.name, setting.count
         estimates = estimate(source, self.estimator, setting.inference.resampling, setting.redesign)
         details = {"Effects": EFFECTS_IN_WORDS[setting.effects], "Factors": str(count)}
+        remarks = dynamic_bias(name, setting.formula, setting.method.advice_if_dynamic)
+        remarks += [_OVERALL_MEAN] if setting.effects == "none" else []
         record = estimates.record(
             source,
             setting.survey.census,
             details | self.factors.details,
             warnings=self.warnings,
-            remarks=dynamic_bias(name, setting.formula, setting.method.advice_if_dynamic),
+            remarks=remarks,
             method=name,
             title=setting.method.title + ("" if method.is_pooled else ", mean group"),
             statistics={"n_factors": count.chosen},

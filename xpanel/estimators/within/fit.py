@@ -29,6 +29,8 @@ from xpanel.model.formula import Formula
 from xpanel.results.draws import Draws
 from xpanel.results.record import Record
 
+_NO_VARIANCE = 1e-22  # of a slope, were every variable scaled to length one
+
 # The projection to regress on, and (regressor, unit): each unit's part in a bias correction.
 Adjustment: TypeAlias = Callable[[Projection], tuple[Projection, Floats]]
 
@@ -120,6 +122,12 @@ class Estimates(NamedTuple):
         method, tally, panel = self.method, self.tally, source.panel
         warnings = report.warnings(method, tally, panel.n_units, converged=True) + warnings
         warnings += self.draws.warnings() if self.draws else []
+        squares = tally.variation[0].products[pair_index(method.n_regressors + 1).diagonal()]
+        if (self.cov.diagonal() * squares[1:] < _NO_VARIANCE * squares[0]).any():
+            warnings.append(
+                "A standard error is zero but for rounding. The fit is perfect, or too few units "
+                "inform it: check for a regressor made from the outcome, or for very small groups."
+            )
         for warning in warnings:
             warn(warning)
         sample = census.details(panel, method.design.rows, tally.lengths)
