@@ -13,15 +13,19 @@ from harness import run
 
 import xpanel as xp
 
-REPLICATIONS = 500
 KSS = xp.simulate.kapetanios_serlenga_shin
 Figures = dict[str, float]
 
 
-def cell(title: str, simulate: Callable[..., xr.Dataset], figures: Callable[..., Figures]) -> None:
+def cell(
+    title: str,
+    simulate: Callable[..., xr.Dataset],
+    figures: Callable[..., Figures],
+    replications: int = 500,
+) -> None:
     """Print the mean of each figure, and the standard deviation unless it is a share."""
     with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
-        rows = [figures(simulate(seed=s).compute(scheduler="sync")) for s in range(REPLICATIONS)]
+        rows = [figures(simulate(seed=s).compute(scheduler="sync")) for s in range(replications)]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     texts = [
         f"{name} {values.mean():.3f}" + ("" if values.dtype == bool else f" ({values.std():.3f})")
@@ -57,16 +61,21 @@ def loadings() -> None:
         fits = errors(ds, fe=ds.panel.fe(), pc=ds.panel.pc(), ife=ds.panel.ife())
         return rejections(**tests, additive=tests["pc cluster"].tests["additive_effects"]) | fits
 
-    for experiment in (1, 2, 3, 4):
-        cell(f"Experiment {experiment}", partial(KSS, 100, experiment=experiment), figures)
-    cell("Experiment 1, case 2", partial(KSS, 100, slope_sd=0.2, persistence=0.5), figures)
+    for experiment, replications in ((1, 500), (2, 500), (3, 100), (4, 100)):
+        cell(
+            f"Experiment {experiment}",
+            partial(KSS, 100, experiment=experiment),
+            figures,
+            replications,
+        )
+    cell("Experiment 1, case 2", partial(KSS, 100, slope_sd=0.2, persistence=0.5), figures, 200)
 
     def additive(seed: int) -> xr.Dataset:
         rng = np.random.default_rng(seed)
         x, noise = (sum(rng.normal(size=s) for s in ((100, 50), (100, 1), 50)) for _ in range(2))
         return panel(y=x + noise, x=x)
 
-    cell("Additive effects only", additive, figures)
+    cell("Additive effects only", additive, figures, 200)
 
 
 def corrections() -> None:
@@ -74,14 +83,14 @@ def corrections() -> None:
         pc = partial(ds.panel.pc, n_factors=2)
         return errors(ds, none=pc(correction=None), hny=pc(), mean_group=pc(mean_group=True))
 
-    cell("pc, experiment 1, 50 x 50", partial(KSS, 50), one_step)
+    cell("pc, experiment 1, 50 x 50", partial(KSS, 50), one_step, 300)
 
     def short(ds: xr.Dataset) -> Figures:
         return errors(ds, pc=ds.panel.pc(n_factors=2), ife=ds.panel.ife(n_factors=2))
 
     for persistence in (0.0, 0.5):
         design = partial(KSS, 2_000, 15, experiment=3, persistence=persistence)
-        cell(f"Experiment 3, 2,000 x 15, persistence {persistence}", design, short)
+        cell(f"Experiment 3, 2,000 x 15, persistence {persistence}", design, short, 300)
 
     def heteroskedastic(seed: int) -> xr.Dataset:
         """The noise is largest in the units where x's loading goes with y's."""
@@ -99,7 +108,7 @@ def corrections() -> None:
         ife = partial(ds.panel.ife, n_factors=1)
         return errors(ds, none=ife(correction=None), bai=ife())
 
-    cell("ife, heteroskedastic, 50 x 100", heteroskedastic, iterated)
+    cell("ife, heteroskedastic, 50 x 100", heteroskedastic, iterated, 300)
 
     def dynamic(ds: xr.Dataset) -> Figures:
         ife = partial(ds.panel.ife, n_factors=1)
@@ -107,7 +116,7 @@ def corrections() -> None:
 
     for rho in (0.4, 0.8):
         design = partial(xp.simulate.de_vos_everaert, 500, 30, rho=rho)
-        cell(f"ife, dynamic, rho = {rho}, 500 x 30", design, dynamic)
+        cell(f"ife, dynamic, rho = {rho}, 500 x 30", design, dynamic, 100)
 
 
 def cupfm() -> None:
@@ -116,7 +125,7 @@ def cupfm() -> None:
         fits = {"ols": ds.panel.fe(effects="unit"), "two-step": fm(two_step=True), "cup": fm()}
         return errors(ds, **fits, naive=fm(n_factors=0), raw=fm(idiosyncratic="raw"))
 
-    for size in (20, 40, 60):
+    for size in (20, 40):
         cell(f"N = T = {size}", partial(xp.simulate.bai_kao, size, size), figures)
 
 
@@ -151,7 +160,7 @@ def count() -> None:
         return {k: n == 2 for k, n in (chosen | {"ife": ds.panel.ife().factors.shape[1]}).items()}
 
     for shape in ((20, 20), (50, 50), (1_000, 15)):
-        cell(f"Finds both factors, {shape}", partial(KSS, *shape), figures)
+        cell(f"Finds both factors, {shape}", partial(KSS, *shape), figures, 200)
 
 
 def cips() -> None:

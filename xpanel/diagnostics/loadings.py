@@ -31,7 +31,7 @@ _NAME = "Loadings test"
 _NULL = "the loadings of the regressors and of the errors are uncorrelated, so fe is consistent"
 _ONLY_ADDITIVE = (
     "IC_p1 finds no factor beyond the period effects. If there is none, the two estimators all but "
-    "coincide, fe will do, and the loadings test rejects too often."
+    "coincide, fe will do, and the loadings test may reject too often."
 )
 _OVERSIZED = (
     "Factors fitted to noise make this test reject a true null too often: up to one time in five "
