@@ -3,6 +3,8 @@
 import xarray as xr
 
 from xpanel.accessor.cce import CceMethods
+from xpanel.accessor.diagnostics import DiagnosticMethods
+from xpanel.accessor.factors import FactorMethods
 from xpanel.accessor.gmm import GmmMethods
 from xpanel.accessor.shape import ShapeMethods
 
@@ -12,5 +14,7 @@ class PanelAccessor(
     ShapeMethods,
     CceMethods,
     GmmMethods,
+    FactorMethods,
+    DiagnosticMethods,
 ):
     """Panel methods of a Dataset with a unit and a time dimension, in memory or lazy."""

@@ -1,0 +1,130 @@
+"""Minimising the sum of squares over slopes, factors and loadings, on the sums alone.
+
+Given the slopes, the best factors are the residuals' principal components. Newton's method on what
+that leaves takes a few steps where alternating the two takes hundreds. Where its step would not
+lower the sum, the alternating step is taken, which always does.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from xpanel.arrays import Floats
+from xpanel.estimators.pc.count import equal_weights
+from xpanel.estimators.pc.moments import PRECISE, ROUGH, Moments
+from xpanel.kernels.components import NEGLIGIBLE, Blocks, residual_weights
+from xpanel.kernels.moments import pooled_slopes
+
+MAX_STEPS = 1_000
+_SPARE_DIRECTIONS = 6
+_SEARCH = 1e-4
+_SAME_VALLEY = 3e-3  # a difference in fit, as a share of the residual's standard deviation
+_ROUNDING = 1e-20  # of the outcome's variation, in a step
+
+
+class Minimum(NamedTuple):
+    params: Floats
+    ssr: float
+    converged: bool
+    n_starts: int = 1
+
+    @property
+    def weights(self) -> Floats:
+        return np.outer(*[residual_weights(self.params)] * 2)
+
+
+def least_squares_with_factors(moments: Moments, count: int, tolerance: float = PRECISE) -> Minimum:
+    """The lowest of the minima that are reached from several starts.
+
+    The search is made among the leading components of all series together, where a step is cheap
+    and every strong factor of any residual lies. Each valley that it finds is then followed down.
+    """
+    weights = equal_weights(moments)
+    strong = count * min(len(weights), 3)
+    moments.components(weights, strong, ROUGH)  # with a long T, brings them into the directions
+    blocks = moments.blocks
+    leading = blocks.spectrum(weights)[1][:, : strong + _SPARE_DIRECTIONS]
+    coarse = Blocks(leading.T @ blocks.gram @ leading, blocks.totals)
+    starts = _starts(coarse, count, weights)
+    valleys: list[Floats] = []
+    for start in starts:
+        end = _descend(coarse, count, start, _SEARCH, valleys).params
+        if not _is_among(valleys, end, blocks, _unexplained(blocks)):
+            valleys.append(end)
+    minima = [_descend(blocks, count, valley, tolerance) for valley in valleys]
+    best = min(minima, key=lambda minimum: minimum.ssr)
+    while moments.refine(best.weights, count, tolerance):
+        best = _descend(moments.blocks, count, best.params, tolerance)
+    return best._replace(n_starts=len(starts))
+
+
+def _starts(blocks: Blocks, count: int, weights: Floats) -> list[Floats]:
+    """Without factors; zero; net of factors from all series or from the regressors; far off."""
+    ordinary, totals = pooled_slopes(blocks.totals), blocks.totals.diagonal()
+    of_all = blocks.spectrum(weights)[1]
+    of_regressors = blocks.spectrum(weights * (np.arange(len(weights)) > 0))[1]
+    bases = (of_all[:, :count], of_all[:, : 2 * count], of_regressors[:, :count])
+    netted = [pooled_slopes(blocks.rest(basis)) for basis in bases]
+    # Changes that would move the fit by twice the residual, in fixed directions that look random.
+    far = np.cos(np.outer([0, 2, 5], np.arange(1, len(totals))))
+    far *= 2 * np.sqrt(_unexplained(blocks) / totals[1:])
+    return [*netted, ordinary, np.zeros_like(ordinary), *(ordinary + far), *(ordinary - far)]
+
+
+def _unexplained(blocks: Blocks) -> float:
+    """The sum of squares without factors, by which steps and distances are judged."""
+    ssr = residual_weights(pooled_slopes(blocks.totals)) @ blocks.totals[0]
+    return float(max(ssr, NEGLIGIBLE * blocks.totals[0, 0]))
+
+
+def _is_among(valleys: Sequence[Floats], params: Floats, blocks: Blocks, scale: float) -> bool:
+    limit, regressors = _SAME_VALLEY**2 * scale, blocks.totals[1:, 1:]
+    return any((params - known) @ regressors @ (params - known) <= limit for known in valleys)
+
+
+class _Point:
+    def __init__(self, blocks: Blocks, count: int, params: Floats) -> None:
+        self.params, self._count = params, count
+        self._combination = combination = residual_weights(params)
+        self._with_residual = np.einsum("b,abst->ast", combination, blocks.gram)
+        values, vectors = np.linalg.eigh(np.einsum("a,ast->st", combination, self._with_residual))
+        self._values, self._vectors = values[::-1], vectors[:, ::-1]
+        self.rest = blocks.rest(self._vectors[:, :count])
+        self.ssr = float(combination @ self.rest @ combination)
+
+    def newton_step(self) -> Floats | None:
+        """None where the sum of squares is not convex."""
+        leading, others = self._vectors[:, : self._count], self._vectors[:, self._count :]
+        gaps = self._values[: self._count] - self._values[self._count :, np.newaxis]
+        if not (gaps > 0).all():
+            return None
+        changes = self._with_residual[1:] + self._with_residual[1:].mT
+        turns = (others.T @ (changes @ leading) / np.sqrt(gaps)).reshape(len(changes), -1)
+        hessian = self.rest[1:, 1:] - turns @ turns.T
+        _, step, failed = dposv(hessian, self.rest[1:] @ self._combination)
+        return None if failed else step
+
+
+def _descend(
+    blocks: Blocks, count: int, start: Floats, tolerance: float, known: Sequence[Floats] = ()
+) -> Minimum:
+    """Ends when a step changes the fit by `tolerance` of the residual, or nears a `known` end."""
+    point, scale, outcome = _Point(blocks, count, start), _unexplained(blocks), blocks.totals[0, 0]
+    settled = tolerance**2 * scale + _ROUNDING * outcome
+    for _ in range(MAX_STEPS):
+        step = point.newton_step()
+        if step is not None and (
+            abs(step @ point.rest[1:, 1:] @ step) <= settled
+            or _is_among(known, point.params + step, blocks, scale)
+        ):
+            return Minimum(point.params + step, point.ssr, True)
+        trials = () if step is None else (point.params + step, point.params + step / 4)
+        lower = (
+            trial
+            for params in trials
+            if (trial := _Point(blocks, count, params)).ssr <= point.ssr + NEGLIGIBLE * outcome
+        )
+        point = next(lower, None) or _Point(blocks, count, pooled_slopes(point.rest))
+    return Minimum(point.params, point.ssr, False)
