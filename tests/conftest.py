@@ -1,7 +1,9 @@
+import matplotlib
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
+matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

@@ -16,12 +16,54 @@ def python_in(page):
     return "".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 
 
-def test_demo(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["demo.py", "20000"])
-    table = runpy.run_path(str(ROOT / "examples" / "demo.py"))["table"]
+@pytest.fixture
+def example(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+    return run
+
+
+def test_demo(example, capsys):
+    table = example("demo", 20_000)["table"]
     assert "Observations      816" in capsys.readouterr().out
     assert table.loc["lag(y)", "CCEP bias"] < -0.2
     assert abs(table.loc["lag(y)", "CCEPbc bias"]) < 0.03
+
+
+def test_first_fit(example, capsys):
+    assert {fit.nobs for fit in example("first_fit")["fits"].values()} == {816}
+    assert "Public capital" in capsys.readouterr().out
+
+
+def test_temperature_and_growth(example):
+    fits = example("temperature_and_growth", shared.path("data", "djo_1983_2003.csv"), 20)["fits"]
+    for name, fit in fits.items():
+        case, _ = shared.expected("djo", f"{name.lower()}_1983_2003")
+        assert fit.params.round(2).tolist() == case["coefficients"]
+
+
+def test_water_demand(example):
+    fits = example("water_demand", shared.path("data", "sydney_water.csv"))["fits"]
+    assert [round(fit.params.iloc[0], 3) for fit in fits.values()][:2] == [0.414, 0.405]
+
+
+def test_cointegration(example):
+    errors = [abs(fit.params["x"] - 2) for fit in example("cointegration")["fits"].values()]
+    assert errors[2] < errors[0]
+
+
+def test_fe_or_pc(example, capsys):
+    example("fe_or_pc")
+    methods = re.findall(r"^Method +fe +pc +(\w+)", capsys.readouterr().out, re.MULTILINE)
+    assert methods == ["fe", "pc"]
+
+
+def test_register(example, tmp_path):
+    fits = example("register", tmp_path / "register", 3_000)["fits"]
+    assert fits["uncorrected"].params.iloc[0] < 0.4
+    assert abs(fits["corrected"].params.iloc[0] - 0.5) < 0.03
 
 
 def test_the_shipped_panel_gives_plms_estimates():
@@ -35,6 +77,7 @@ def test_the_shipped_panel_gives_plms_estimates():
     [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_in(page)],
     ids=lambda page: page.name,
 )
+@pytest.mark.filterwarnings("ignore:The choice of .* is the largest allowed")
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(python_in(page), page.name, "exec"), {})

@@ -14,7 +14,7 @@ LAYERS = [
     {"results"},
     {"estimators"},
     {"diagnostics", "simulate", "datasets", "store"},
-    {"accessor"},
+    {"accessor", "plot"},
     {"methods"},
     {"jobs"},
     {"cli"},

@@ -25,8 +25,8 @@ CALLS = {
     "pc": ("pc", STATIC, {}, 2),
     "cupfm": ("cupfm", STATIC, {"kernel": "quadratic-spectral"}, 1),
     "loadings": ("loadings_test", STATIC, {"vcov": "nonparametric"}, 2),
-    "cdw": ("cd_test", "g", {"method": "cdw", "seed": 3}, 1),
-    "cd*": ("cd_test", "g", {"method": "cd*"}, 2),
+    "cdw": ("cd_test", "g", {"cd_method": "cdw", "seed": 3}, 1),
+    "cd*": ("cd_test", "g", {"cd_method": "cd*"}, 2),
     "count": ("n_factors", "g", {}, 1),
     "cips": ("cips", "x", {}, 2),
     "slopes": ("slope_test", STATIC, {}, 3),
@@ -99,7 +99,9 @@ def test_components_in_a_few_directions_are_the_exact_ones(monkeypatch, name):
 def test_a_long_panel_makes_no_matrix_of_periods(method):
     design = xp.simulate.bai_kao if method == "cupfm" else xp.simulate.kapetanios_serlenga_shin
     ds = design(20, 4_000).compute()
-    options = {"fe": {}, "cd_test": {"method": "cd*", "n_factors": 2}}.get(method, {"n_factors": 2})
+    options = {"fe": {}, "cd_test": {"cd_method": "cd*", "n_factors": 2}}.get(
+        method, {"n_factors": 2}
+    )
     tracemalloc.start()
     with quietly():
         result = getattr(ds.panel, method)(**options)
@@ -170,7 +172,7 @@ def test_the_command_line_and_json(tmp_path, name):
     method, formula, options, _ = CALLS[name]
     ds = panel_for(name)
     ds.rename(unit="firm", time="year").to_dataframe().to_csv(tmp_path / "t.csv")
-    flags = [f"--{key.replace('method', 'cd-method')}={value}" for key, value in options.items()]
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
     arguments = ("fit", tmp_path / "t.csv", formula, *KEYS, "--method", method, *flags)
     printed = xpanel(*arguments, "--output", tmp_path / "out.json").stdout
     with quietly():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import xpanel as xp
 
-DESIGNS = [getattr(xp.simulate, name) for name in xp.simulate.__all__]
+DESIGNS = [getattr(xp.simulate, name) for name in xp.simulate.__all__ if name != "monte_carlo"]
 
 
 @pytest.mark.parametrize("design", DESIGNS)

@@ -4,11 +4,12 @@ Importing xpanel registers the accessor `ds.panel` on every `xarray.Dataset`.
 """
 
 from xpanel import accessor as _accessor  # noqa: F401
-from xpanel import datasets, simulate
+from xpanel import datasets, plot, simulate
 from xpanel.data.frames import from_dataframe
 from xpanel.data.tables import read_table
 from xpanel.errors import DataError, FormulaError, ModelError, PanelError, PanelWarning, StoreError
 from xpanel.estimators.bootstrap.options import Bootstrap
+from xpanel.results.compare import compare
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result, load_result
 from xpanel.store.ingest import ingest
@@ -27,11 +28,13 @@ __all__ = [
     "StoreError",
     "TestResult",
     "__version__",
+    "compare",
     "datasets",
     "from_dataframe",
     "ingest",
     "load_result",
     "open_panel",
+    "plot",
     "read_table",
     "save_panel",
     "simulate",

@@ -3,8 +3,12 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
+
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 class PanelError(Exception):
@@ -33,10 +37,22 @@ class PanelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `PanelWarning` that points at the caller's line rather than at xpanel's."""
+    if _is_silenced.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xpanel":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PanelWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """No `PanelWarning` from this thread. `warnings.catch_warnings` would affect all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,8 +1,10 @@
 """Calling the accessor's estimators and tests by name, for the command line and for job files."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
-from typing import Any, get_args
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin
 
 import xarray as xr
 
@@ -14,6 +16,7 @@ from xpanel.results.result import Result, with_test
 
 # An option of every estimator here, since a shell or a job file has no fit to call a method on.
 RESIDUAL_TEST = "cd_test"
+_RENAMED = {"method": "cd_method"}  # here "method" already names the estimator or test
 
 
 def _returns(function: Callable[..., Any], kind: type) -> bool:
@@ -32,7 +35,32 @@ METHODS: dict[str, Callable[..., Output]] = {
 def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """All parameters, except a method's `self` and the formula or variable after it."""
     parameters = list(inspect.signature(function).parameters.items())
-    return dict(parameters[2:] if parameters[0][0] == "self" else parameters)
+    own = parameters[2:] if parameters[0][0] == "self" else parameters
+    return {_RENAMED.get(name, name): parameter for name, parameter in own}
+
+
+def kinds_of(annotation: Any) -> set[Any]:
+    """The types that an annotation allows, without their arguments."""
+    if get_origin(annotation) in (Union, UnionType):
+        return {kind for member in get_args(annotation) for kind in kinds_of(member)}
+    return {get_origin(annotation) or annotation}
+
+
+def from_text(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Read "none", "3" and "x=1,z=2" as such, but only for an option that can be such a thing."""
+    kinds = {name: kinds_of(p.annotation) for name, p in options_of(function).items()}
+    return {name: _value(text, kinds.get(name, set())) for name, text in options.items()}
+
+
+def _value(text: Any, kinds: set[Any]) -> Any:
+    if not isinstance(text, str):
+        return text
+    if int in kinds and re.fullmatch(r"-?\d+", text):
+        return int(text)
+    if Mapping in kinds and "=" in text:
+        pairs = (pair.rpartition("=") for pair in text.split(","))
+        return {name.strip(): _value(value.strip(), kinds) for name, _, value in pairs}
+    return None if NoneType in kinds and text.lower() == "none" else text
 
 
 def check_options(method: str, options: Mapping[str, Any]) -> None:
@@ -50,7 +78,8 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
 def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str, Any]) -> Output:
     """`formula` is the variable for a method that takes one."""
     check_options(method, options)
-    own = {name: value for name, value in options.items() if name != RESIDUAL_TEST}
+    known = options_of(METHODS[method])
+    own = {known[name].name: value for name, value in options.items() if name != RESIDUAL_TEST}
     result = METHODS[method](PanelAccessor(ds), formula, **own)
     if isinstance(result, Result) and (asked := options.get(RESIDUAL_TEST)):
         test = result.cd_test(method=None if asked == "auto" else asked)

@@ -24,15 +24,8 @@ def table_flags() -> dict[str, click.Option]:
     }
 
 
-def table_options(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the `table_flags` that were given. A name stays text, even if it is 2020."""
-    texts = {name: flags[name] for name in table_flags() if isinstance(flags[name], str)}
-    texts.pop("freq", None)
-    return given({name: flags[name] for name in table_flags() if name not in texts}) | texts
-
-
 def open_data(path: str, flags: Mapping[str, Any]) -> xr.Dataset:
-    options = table_options(flags)
+    options = given(read_table, {name: flags[name] for name in table_flags()})
     unit, time = options.pop("unit", []), options.pop("time", None)
     if _is_store(path):
         freq = options.pop("freq", None)

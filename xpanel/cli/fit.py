@@ -13,15 +13,13 @@ from xpanel.errors import ModelError
 from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.files import refuse_existing
 
-_RENAMED = {"method": "cd_method"}  # --method already names the estimator or test
-
 
 def _method_flags() -> dict[str, click.Option]:
     """One flag for each option of any method, with each of its meanings in the help."""
     flags: dict[str, click.Option] = {}
     meanings: dict[str, dict[str, list[str]]] = {}
     for method, function in methods.METHODS.items():
-        for name, flag in flags_for(function, _RENAMED).items():
+        for name, flag in flags_for(function).items():
             if flags.setdefault(name, flag).type.name != flag.type.name:
                 flags[name].type = click.STRING  # `given` reads numbers too
             flags[name].required = False
@@ -43,12 +41,10 @@ for _name, _flag in _BOOTSTRAP_FLAGS.items():
 def _options(method: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     """Where a method has an option that the bootstrap has too, the bootstrap takes the flag."""
     names = _METHOD_FLAGS | _BOOTSTRAP_FLAGS
-    options = given({name: flags[_RENAMED.get(name, name)] for name in names})
-    if options.get("effects", "") is None:
-        options["effects"] = "none"  # here it is a word, not Python's None
+    options = given(methods.METHODS[method], {name: flags[name] for name in names})
     if options.get("vcov") == "bootstrap":
         own = {name: options.pop(name) for name in _BOOTSTRAP_FLAGS if name in options}
-        return options | {"vcov": Bootstrap(**own)}
+        return options | {"vcov": Bootstrap(**methods.from_text(Bootstrap, own))}
     known = methods.options_of(methods.METHODS[method])
     if stray := [name for name in options if name in _BOOTSTRAP_FLAGS and name not in known]:
         raise ModelError(f"--{stray[0]} is for the bootstrap. Add --vcov bootstrap.")

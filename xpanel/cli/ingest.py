@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from xpanel.cli.data import table_flags, table_options
+from xpanel.cli.data import table_flags
 from xpanel.cli.flags import flags_for, given
 from xpanel.errors import DataError
 from xpanel.store.ingest import ingest as ingest_tables
@@ -24,7 +24,7 @@ def ingest(source: tuple[str, ...], store: str, **flags: Any) -> None:
 
     Each SOURCE is a file or a glob: CSV or TSV (gzipped too), Parquet, xlsx, dta or sas7bdat.
     """
-    options = table_options(flags) | given({name: flags[name] for name in _OWN_FLAGS})
+    options = given(ingest_tables, flags)
     if not options.get("unit") or not options.get("time"):
         raise DataError("Say which columns are the keys, with --unit and --time.")
     click.echo(ingest_tables(source, store, **options))

@@ -19,7 +19,7 @@ def _design_command(name: str) -> click.Command:
     @click.argument("store")
     @click.option("--overwrite", is_flag=True, help="Replace STORE if it exists.")
     def command(store: str, overwrite: bool, **options: Any) -> None:
-        ds = design(**given(options))
+        ds = design(**given(design, options))
         save_panel(ds, store, overwrite=overwrite)
         n_units, n_periods = ds.sizes["unit"], ds.sizes["time"]
         click.echo(f"Wrote {n_units:,} units x {n_periods} periods to {store}: {ds.formula}")
@@ -27,6 +27,6 @@ def _design_command(name: str) -> click.Command:
     return command
 
 
-@click.group(commands=[_design_command(name) for name in designs.__all__])
+@click.group(commands=[_design_command(name) for name in designs.__all__ if name != "monte_carlo"])
 def simulate() -> None:
     """Write one of the papers' Monte Carlo designs to a zarr store."""

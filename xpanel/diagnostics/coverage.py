@@ -31,6 +31,7 @@ class Description:
     n_complete_units: int
     n_units_with_gaps: int  # that lack a period between their first and their last
     missing: pd.Series  # cells, by variable
+    units_by_period: pd.Series
     _report: Report
 
     def __repr__(self) -> str:
@@ -48,8 +49,8 @@ class _Coverage(NamedTuple):
 
 
 def describe(panel: Panel, variables: str | Sequence[str] | None) -> Description:
-    terms = _terms(panel, variables)
-    coverage = _source(panel, terms).reduce(partial(_cover_tile, terms), "Counting rows")
+    terms = listed_terms(panel, variables)
+    coverage = source_of(panel, terms).reduce(partial(_cover_tile, terms), "Counting rows")
     calendar, nobs = panel.calendar, int(coverage.by_period.sum())
     n_complete = int(coverage.lengths[np.count_nonzero(coverage.by_period)]) if nobs else 0
     shortest, longest = np.flatnonzero(coverage.lengths)[[0, -1]]
@@ -77,13 +78,14 @@ def describe(panel: Panel, variables: str | Sequence[str] | None) -> Description
         n_complete,
         coverage.n_units_with_gaps,
         missing,
+        pd.Series(coverage.by_period, calendar.periods, name="units"),
         report,
     )
 
 
 def balance(panel: Panel, variables: str | Sequence[str] | None) -> xr.Dataset:
-    terms = _terms(panel, variables)
-    source = _source(panel, terms)
+    terms = listed_terms(panel, variables)
+    source = source_of(panel, terms)
     coverage = source.reduce(partial(_cover_tile, terms), "Counting rows")
     periods = np.flatnonzero(coverage.by_period)
     if not len(periods) or not coverage.lengths[len(periods)]:
@@ -98,7 +100,7 @@ def balance(panel: Panel, variables: str | Sequence[str] | None) -> xr.Dataset:
     return complete.isel({panel.time_dim: in_span})
 
 
-def _terms(panel: Panel, variables: str | Sequence[str] | None) -> list[Term]:
+def listed_terms(panel: Panel, variables: str | Sequence[str] | None) -> list[Term]:
     dataset = panel.dataset
     if isinstance(variables, str) and "~" in variables and variables not in dataset.variables:
         return list(parse_formula(variables).terms)
@@ -117,7 +119,7 @@ def _terms(panel: Panel, variables: str | Sequence[str] | None) -> list[Term]:
     return terms
 
 
-def _source(panel: Panel, terms: list[Term]) -> Source:
+def source_of(panel: Panel, terms: list[Term]) -> Source:
     return Source(panel, variable_names(*(term.expression for term in terms)))
 
 

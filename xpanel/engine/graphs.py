@@ -103,10 +103,6 @@ def _generate_block(
     return function(start.item(), min(start.item() + chunk_units, n_units))
 
 
-def unit_numbers(n_units: int, chunk_units: int) -> da.Array:
-    return da.arange(n_units, chunks=chunk_units)
-
-
 def keep_units(dataset: xr.Dataset, dim: Hashable, keep: da.Array) -> xr.Dataset:
     """Filter a Dataset along `dim`, bringing only a count per block to the client."""
     counts = keep.map_blocks(partial(np.sum, keepdims=True), chunks=(1,), dtype=np.int64)

@@ -1,7 +1,6 @@
 """Reading a job file."""
 
 import tomllib
-import typing
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,17 +35,13 @@ class Model(Table):
     def options(self, checkpoint: Path | None = None) -> dict[str, Any]:
         options = dict(self.model_extra or {})
         methods.check_options(self.method, options | ({"vcov": None} if self.bootstrap else {}))
-        parameters = methods.options_of(methods.METHODS[self.method])
-        for name, value in options.items():  # TOML has no null
-            if value == "none" and type(None) in typing.get_args(parameters[name].annotation):
-                options[name] = None
+        options = methods.from_text(methods.METHODS[self.method], options)  # TOML has no null
         if self.bootstrap is None and options.get("vcov") != "bootstrap":
             return options
         if options.get("vcov", "bootstrap") != "bootstrap":
             raise JobError(f"It has a bootstrap table but vcov = {options['vcov']!r}. Keep one.")
-        table = self.bootstrap or BootstrapTable()
-        groups: Any = None if table.groups == "none" else table.groups
-        return options | {"vcov": Bootstrap(table.draws, table.seed, groups, checkpoint)}
+        table = methods.from_text(Bootstrap, (self.bootstrap or BootstrapTable()).model_dump())
+        return options | {"vcov": Bootstrap(**table, checkpoint=checkpoint)}
 
 
 class Job(Table):

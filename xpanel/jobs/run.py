@@ -3,7 +3,6 @@
 import hashlib
 import json
 import time
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from xpanel import methods
 from xpanel.engine.clusters.start import check_available, computing
 from xpanel.engine.progress import logger
 from xpanel.engine.rehearsal import rehearsal
-from xpanel.errors import PanelError, PanelWarning
+from xpanel.errors import PanelError, silenced
 from xpanel.files import write_text
 from xpanel.jobs.file import Job, JobError, Model
 from xpanel.store.read import open_panel, store_fingerprint
@@ -66,7 +65,7 @@ def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
     for task in (Task(model, Path(job.output), data) for model in job.models):
         model = task.model
         try:
-            with rehearsal(), warnings.catch_warnings(action="ignore", category=PanelWarning):
+            with rehearsal(), silenced():
                 methods.call(ds, model.method, model.formula, model.options())
         except (PanelError, TypeError) as error:
             mistakes.append(f"{model.name}: {error}")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtrs
 
 from xpanel.arrays import Floats, Ints, Mask
 
@@ -31,7 +31,7 @@ def independent_columns(columns: Floats, noise: Floats) -> tuple[Floats, list[in
         for _ in range(2):  # the second sweep removes the first one's rounding
             step = basis[:rank] @ rest
             rest, loadings = rest - step @ basis[:rank], loadings + step
-        weights = solve_triangular(triangle[1:rank, 1:rank], loadings[1:], check_finite=False)
+        weights = dtrtrs(triangle[1:rank, 1:rank], loadings[1:])[0] if kept else np.zeros(0)
         if rest @ rest > n_periods * (1 + weights @ weights):
             triangle[:rank, rank], triangle[rank, rank] = loadings, np.sqrt(rest @ rest)
             basis[rank] = rest / triangle[rank, rank]

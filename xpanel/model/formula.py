@@ -64,14 +64,23 @@ def parse_formula(text: str) -> Formula:
 def parse_terms(texts: str | Iterable[str] | None, variables: Collection[object]) -> list[Term]:
     """The terms that an option lists. A variable's exact name needs no backticks there."""
     terms = []
-    for text in [texts] if isinstance(texts, str) else texts or ():
+    for text in as_list(texts):
         if not isinstance(text, str):
             raise FormulaError(f"Expected the name of a variable, not a {type(text).__name__}.")
         quoted = Quoted(text)
-        terms += (
-            [Term(text, Variable(text))] if text in variables else _parse_sum(quoted.text, quoted)
-        )
+        if text in variables:
+            terms.append(Term(text, Variable(text)))
+        elif parsed := _parse_sum(quoted.text, quoted):
+            terms += parsed
+        else:
+            raise FormulaError(f"{text!r} names no variable. Take it out.")
     return terms
+
+
+def as_list(texts: str | Iterable[str] | None) -> list[str]:
+    if not isinstance(texts, Iterable | None):
+        raise FormulaError(f"Expected a list of names, such as ['x'], not {texts!r}.")
+    return [texts] if isinstance(texts, str) else [] if texts is None else list(texts)
 
 
 def _parse_sum(text: str, quoted: Quoted) -> list[Term]:

@@ -52,6 +52,11 @@ class Result(Output):
         return self._record.formula
 
     @property
+    def vcov(self) -> str:
+        """The kind of standard error, by name. The matrix is `cov`."""
+        return self._record.vcov
+
+    @property
     def nobs(self) -> int:
         return self._record.nobs
 

@@ -49,10 +49,9 @@ def lazy_panel(
     chunk_units = require_count("chunk_units", chunk_units, 1)
     shape = (len(names), n_units, len(periods))
     arrays = graphs.generate_blocks(partial(_draw_block, draw, seed), shape, chunk_units)
-    units = xr.Coordinates({UNIT: (UNIT, graphs.unit_numbers(n_units, chunk_units))}, indexes={})
     variables = {name: ((UNIT, TIME), array) for name, array in zip(names, arrays, strict=True)}
     attrs = {"formula": formula, "true_params": [float(value) for value in true_params]}
-    return xr.Dataset(variables, units, attrs).assign_coords({TIME: np.array(periods)})
+    return xr.Dataset(variables, {TIME: np.array(periods)}, attrs)
 
 
 def _draw_block(draw: DrawUnits, seed: int, start: int, stop: int) -> Floats:

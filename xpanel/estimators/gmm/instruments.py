@@ -35,26 +35,16 @@ class _Declared(NamedTuple):
 
 
 def read_terms(option: str, texts: Sequence[str], variables: Collection[object]) -> list[Term]:
-    """An option's distinct terms. A formula's parser would pass over a bare 1 in silence."""
     terms: dict[Expression, Term] = {}
-    for text in as_list(option, texts):
-        if not (parsed := parse_terms([text], variables)):
-            raise FormulaError(f"{text!r} in {option} names no variable. Take it out.")
-        for term in parsed:
-            for name in variable_names(term.expression):
-                if name not in variables:
-                    raise FormulaError(
-                        f"There is no variable {name!r}, which {option} names. "
-                        f"{nearest_names(name, variables)}"
-                    )
-            terms.setdefault(term.expression, term)
+    for term in parse_terms(texts, variables):
+        for name in variable_names(term.expression):
+            if name not in variables:
+                raise FormulaError(
+                    f"There is no variable {name!r}, which {option} names. "
+                    f"{nearest_names(name, variables)}"
+                )
+        terms.setdefault(term.expression, term)
     return list(terms.values())
-
-
-def as_list(option: str, texts: Sequence[str] | None) -> list[str]:
-    if not isinstance(texts, Collection | None):
-        raise FormulaError(f"{option} is a list of texts, such as ['x'], not {texts!r}.")
-    return [texts] if isinstance(texts, str) else [] if texts is None else list(texts)
 
 
 def find_instruments(

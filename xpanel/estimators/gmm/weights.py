@@ -8,16 +8,15 @@ from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.errors import FormulaError, ModelError
-from xpanel.estimators.gmm.instruments import as_list
 from xpanel.model.expressions import Expression, Variable, longest_lag, variable_names
-from xpanel.model.formula import Term
+from xpanel.model.formula import Term, as_list
 from xpanel.model.sample import Evaluator
 from xpanel.model.syntax import Quoted
 
 
 def read_weights(texts: Sequence[str], panel: Panel, dependent: Term) -> list[Term]:
     weights: dict[Expression, Term] = {}
-    for text in as_list("weights", texts):
+    for text in as_list(texts):
         weight = _read_weight(str(text), panel, dependent)
         weights.setdefault(weight.expression, weight)
     if not weights:

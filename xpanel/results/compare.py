@@ -1,0 +1,208 @@
+"""Fits side by side, as a paper prints them."""
+
+import html
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import pandas as pd
+from tabulate import tabulate
+
+from xpanel.errors import ModelError, nearest_names, require_count
+from xpanel.model.formula import parse_formula
+from xpanel.results.result import Result
+
+Fits: TypeAlias = Result | Sequence[Result] | Mapping[str, Result]
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*`"},  # each has a meaning after a line break or a sign
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+_STATISTICS = {"n_factors": "Factors", "n_moments": "Moments", "bic": "BIC"}
+_NUMBER = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """What `compare` returns. It prints as text, and shows as HTML in a notebook."""
+
+    _header: list[str]
+    _estimates: list[list[str]]  # two rows per term; a row starts with its label
+    _facts: list[list[str]]
+    _note: str
+
+    def to_text(self) -> str:
+        lines = self._layout("simple", str)
+        rule = "-" * len(lines[1])
+        lines.insert(2 + len(self._estimates), rule)
+        return "\n".join([rule, lines[0], rule, *lines[2:], rule, self._note])
+
+    def to_markdown(self) -> str:
+        return "\n".join([*self._layout("pipe", _markdown), "", _markdown(self._note)])
+
+    def to_html(self) -> str:
+        lines = self._layout("unsafehtml", html.escape)
+        span = len(self._header)
+        lines.insert(
+            -1, f'<tfoot><tr><td colspan="{span}">{html.escape(self._note)}</td></tr></tfoot>'
+        )
+        return "\n".join(lines)
+
+    def to_latex(self) -> str:
+        """A tabular that needs the booktabs package."""
+        rows = self._layout("latex_raw", _latex, _latex_number)[2:-2]
+        header, _, *body = rows
+        body.insert(len(self._estimates), r"\midrule")
+        span = len(self._header)
+        note = rf"\multicolumn{{{span}}}{{l}}{{\footnotesize {_latex(self._note)}}} \\"
+        opening = rf"\begin{{tabular}}{{l{'c' * (span - 1)}}}"
+        parts = [opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", note]
+        return "\n".join([*parts, r"\end{tabular}"])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as they are printed. For the numbers themselves, see each fit's `tidy`."""
+        rows = [*self._estimates, *self._facts]
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], self._header[1:])
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _layout(
+        self, style: str, text: Callable[[str], str], number: Callable[[str], str] | None = None
+    ) -> list[str]:
+        def one_line(label: str) -> str:
+            return text(" ".join(label.split()))
+
+        rows = [[one_line(label), *map(number or text, cells)] for label, *cells in self._estimates]
+        rows += [list(map(one_line, row)) for row in self._facts]
+        alignment = ("left", *["center"] * (len(self._header) - 1))
+        header = list(map(one_line, self._header))
+        return tabulate(rows, header, style, disable_numparse=True, colalign=alignment).split("\n")
+
+
+def compare(
+    fits: Fits,
+    *,
+    terms: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    stars: Sequence[float] = (0.1, 0.05, 0.01),
+    digits: int = 3,
+) -> Table:
+    """Lay fits side by side, with standard errors in parentheses and summary rows below.
+
+    Parameters
+    ----------
+    fits
+        A list, or a dict from column heading to fit.
+    terms
+        The terms to show, in this order. The default is all.
+    labels
+        New names for terms and dependent variables. Terms with one label share a row.
+    stars
+        The p-values below which an estimate gains a star; `[]` for none.
+    digits
+        The number of decimals.
+    """
+    columns, labels, digits = named_fits(fits), labels or {}, require_count("digits", digits)
+    if not all(0 < level < 1 for level in stars):
+        raise ModelError(f"stars lists p-values between 0 and 1, such as 0.05, not {stars!r}.")
+    tables = [fit.tidy() for fit in columns.values()]
+    outcomes = [parse_formula(fit.formula).dependent.label for fit in columns.values()]
+    shown = chosen_terms(tables, terms)
+    chosen_terms(tables, [name for name in labels if name not in outcomes])
+
+    rows: dict[str, list[tuple[str, str]]] = {}
+    for term in shown:
+        cells = rows.setdefault(labels.get(term, term), [("", "")] * len(tables))
+        for index, table in enumerate(tables):
+            if term not in table.index:
+                continue
+            if any(cells[index]):
+                raise ModelError(f"Two terms of one fit are labelled {labels.get(term, term)!r}.")
+            estimate, error, pvalue = table.loc[term, ["estimate", "std_error", "pvalue"]]
+            marks = "*" * sum(pvalue < level for level in stars)
+            cells[index] = (_rounded(estimate, digits) + marks, f"({_rounded(error, digits)})")
+    estimates = [
+        [start, *part]
+        for label, cells in rows.items()
+        for start, part in zip((label, ""), zip(*cells, strict=True), strict=True)
+    ]
+    facts = [
+        {"Dependent variable": labels.get(outcome, outcome), **_facts(fit, digits)}
+        for outcome, fit in zip(outcomes, columns.values(), strict=True)
+    ]
+    names = dict.fromkeys(name for column in facts for name in column)
+    levels = enumerate(sorted(stars, reverse=True), start=1)
+    note = ", ".join(f"{'*' * count} p < {level:g}" for count, level in levels)
+    return Table(
+        ["", *columns],
+        estimates,
+        [[name, *(column.get(name, "") for column in facts)] for name in names],
+        f"Standard errors in parentheses. {note}".strip(),
+    )
+
+
+def named_fits(fits: Fits) -> dict[str, Result]:
+    if isinstance(fits, Mapping):
+        named = {str(name): fit for name, fit in fits.items()}
+    else:
+        listed = [fits] if isinstance(fits, Result) else fits
+        named = {f"({number})": fit for number, fit in enumerate(listed, start=1)}
+    if not named or not all(isinstance(fit, Result) for fit in named.values()):
+        raise ModelError("Give a list or a dict of fits, as the estimators return them.")
+    return named
+
+
+def chosen_terms(tables: Sequence[pd.DataFrame], terms: Sequence[str] | None) -> list[str]:
+    known = list(dict.fromkeys(term for table in tables for term in table.index))
+    chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    for term in chosen:
+        if term not in known:
+            raise ModelError(f"There is no term {term!r}. {nearest_names(term, known)}")
+    return chosen
+
+
+def _facts(fit: Result, digits: int) -> dict[str, str]:
+    facts = {"Method": fit.method, "Standard errors": fit.vcov}
+    facts |= {"Observations": f"{fit.nobs:,}", "Units": f"{fit.n_units:,}"}
+    for name, value in fit.statistics.items():
+        label = _STATISTICS.get(name)
+        if label:
+            facts[label] = f"{value:,.0f}" if value % 1 == 0 else _rounded(value, digits)
+    facts |= {f"{test.name}, p-value": f"{test.pvalue:.3f}" for test in fit.tests.values()}
+    return facts if fit.converged else facts | {"Converged": "no"}
+
+
+def _rounded(value: float, digits: int) -> str:
+    """Never 0.000 for a number that is not zero."""
+    if not math.isfinite(value):
+        return "n/a"
+    return f"{value:.{digits}f}" if round(value, digits) or not value else f"{value:.1e}"
+
+
+def _markdown(text: str) -> str:
+    escaped = re.sub(r"([\\`*_\[\]|~$])", r"\\\1", text)
+    return html.escape(escaped, quote=False)
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in text).replace("--", "-{}-")
+
+
+def _latex_number(cell: str) -> str:
+    if not (match := _NUMBER.fullmatch(cell)):
+        return _latex(cell)
+    opening, digits, exponent, closing, stars = match.groups()
+    power = rf" \times 10^{{{int(exponent)}}}" if exponent else ""
+    return f"${opening}{digits}{power}{closing}{f'{{}}^{{{stars}}}' if stars else ''}$"
