@@ -98,6 +98,14 @@ def test_a_mistake_is_one_message_and_status_2(table, arguments, message):
     assert done.stderr.count("\n") == 1
 
 
+def test_a_header_in_capitals_gives_the_same_fit(table):
+    expected = xpanel("fit", table, DYNAMIC, *KEYS).stdout
+    header, rows = table.read_text().split("\n", 1)
+    table.write_text(f"{header.upper()}\n{rows}")
+    assert "lag(y)" in expected
+    assert xpanel("fit", table, DYNAMIC, *KEYS).stdout == expected
+
+
 def test_a_file_that_is_not_there(tmp_path):
     for name in ("absent.csv", "absent.zarr"):
         done = xpanel("info", tmp_path / name, *KEYS)

@@ -50,11 +50,19 @@ class Panel:
     def n_units(self) -> int:
         return self.dataset.sizes[self.unit_dim]
 
-    def dims_of(self, name: str) -> set[Hashable]:
-        if name not in self.dataset.variables:
-            known = [key for key in self.dataset.variables if key != self.unit_dim]
+    def _variable(self, name: str) -> xr.Variable:
+        """The variable of that name, or else the only one that differs from it in letter case."""
+        variables = self.dataset.variables
+        if name in variables:
+            return variables[name]
+        known = [key for key in variables if key != self.unit_dim]
+        alike = [key for key in known if str(key).casefold() == name.casefold()]
+        if len(alike) != 1:
             raise FormulaError(f"There is no variable {name!r}. {nearest_names(name, known)}")
-        dims = set(self.dataset.variables[name].dims)
+        return variables[alike[0]]
+
+    def dims_of(self, name: str) -> set[Hashable]:
+        dims = set(self._variable(name).dims)
         if other := dims - {self.unit_dim, self.time_dim}:
             raise DataError(
                 f"{name!r} also varies over {listed(other)}. Select one slice of it with ds.sel()."
@@ -67,7 +75,7 @@ class Panel:
     def array(self, name: str) -> AnyArray:
         """A variable as a (unit, time) array, of length one along a dimension that it lacks."""
         lazy = self.varies_by_unit(name)
-        variable = self.dataset.variables[name].to_base_variable()
+        variable = self._variable(name).to_base_variable()
         if variable.dtype.kind in "Mmc":
             raise DataError(f"{name!r} holds {variable.dtype} values. Convert it to real numbers.")
         if lazy and variable.chunks is None and not variable._in_memory:
