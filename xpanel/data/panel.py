@@ -1,6 +1,6 @@
 """A Dataset seen as a panel: which dimension is which, its calendar and its raw arrays."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,16 @@ _TIME_NAMES = frozenset(
 
 def units_per_chunk(n_periods: int) -> int:
     return max(1, CHUNK_BYTES // (8 * n_periods))
+
+
+def stored_name(name: str, variables: Collection[Hashable]) -> Hashable:
+    """`name`, or else the only one of `variables` that differs from it in letter case."""
+    if name in variables:
+        return name
+    alike = [key for key in variables if str(key).casefold() == name.casefold()]
+    if len(alike) != 1:
+        raise FormulaError(f"There is no variable {name!r}. {nearest_names(name, variables)}")
+    return alike[0]
 
 
 @dataclass(frozen=True)
@@ -51,15 +61,15 @@ class Panel:
         return self.dataset.sizes[self.unit_dim]
 
     def _variable(self, name: str) -> xr.Variable:
-        """The variable of that name, or else the only one that differs from it in letter case."""
-        variables = self.dataset.variables
-        if name in variables:
-            return variables[name]
-        known = [key for key in variables if key != self.unit_dim]
-        alike = [key for key in known if str(key).casefold() == name.casefold()]
-        if len(alike) != 1:
-            raise FormulaError(f"There is no variable {name!r}. {nearest_names(name, known)}")
-        return variables[alike[0]]
+        return self.dataset.variables[stored_name(name, self.dataset.variables)]
+
+    def require_one_spelling(self, names: Iterable[str]) -> None:
+        """Terms are compared by name, so lag(Y) beside y would pass for an unrelated regressor."""
+        spellings: dict[Hashable, str] = {}
+        for name in names:
+            first = spellings.setdefault(stored_name(name, self.dataset.variables), name)
+            if first != name:
+                raise FormulaError(f"{first!r} and {name!r} are one variable. Spell them alike.")
 
     def dims_of(self, name: str) -> set[Hashable]:
         dims = set(self._variable(name).dims)

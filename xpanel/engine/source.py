@@ -29,6 +29,7 @@ class Source:
     def __init__(self, panel: Panel, names: Iterable[str]) -> None:
         self.panel = panel
         arrays = {name: panel.array(name) for name in names}
+        panel.require_one_spelling(arrays)
         self._by_unit = {name: a for name, a in arrays.items() if panel.varies_by_unit(name)}
         self._shared: Mapping[str, AnyArray] = {
             name: a for name, a in arrays.items() if name not in self._by_unit

@@ -51,9 +51,9 @@ def fit_factor_gmm(
     options, variables = Options.of(steps, windmeijer, vcov, first_step), panel.dataset.variables
     require_choice("effects", effects, ("none", "unit"))
     max_lags = None if max_lags is None else require_count("max_lags", max_lags, 1)
-    averaged = tuple(read_terms("proxies", proxies, variables))
+    averaged = tuple(read_terms(proxies, variables))
     unit_weights = tuple(read_weights(weights, panel, formula.dependent))
-    observed = tuple(read_terms("common", common, variables))
+    observed = tuple(read_terms(common, variables))
     if not averaged and [weight.expression for weight in unit_weights] != [Number(1.0)]:
         raise ModelError("weights have no variable to weight. Name one in proxies=[...].")
     if (n_proxies := len(averaged) * len(unit_weights)) > MAX_TERMS:

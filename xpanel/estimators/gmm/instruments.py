@@ -1,9 +1,10 @@
 """Which series may instrument, and how far in the past their values must lie."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
-from xpanel.errors import FormulaError, ModelError, listed, nearest_names
+from xpanel.data.panel import stored_name
+from xpanel.errors import ModelError, listed
 from xpanel.model.expressions import Expression, leaves, split_lag, variable_names
 from xpanel.model.formula import Formula, Term, parse_terms
 
@@ -34,33 +35,29 @@ class _Declared(NamedTuple):
         return max(self.first_lag - delay, 0)
 
 
-def read_terms(option: str, texts: Sequence[str], variables: Collection[object]) -> list[Term]:
+def read_terms(texts: Sequence[str], variables: Collection[Hashable]) -> list[Term]:
     terms: dict[Expression, Term] = {}
     for term in parse_terms(texts, variables):
         for name in variable_names(term.expression):
-            if name not in variables:
-                raise FormulaError(
-                    f"There is no variable {name!r}, which {option} names. "
-                    f"{nearest_names(name, variables)}"
-                )
+            stored_name(name, variables)  # also for a declaration, which no pass reads
         terms.setdefault(term.expression, term)
     return list(terms.values())
 
 
 def find_instruments(
     formula: Formula,
-    variables: Collection[object],
+    variables: Collection[Hashable],
     *,
     endogenous: Sequence[str],
     predetermined: Sequence[str],
     external: Sequence[str],
 ) -> tuple[Instrument, ...]:
     """A declaration holds for every term that is made from its variables: x covers I(x**2)."""
-    terms = [*formula.regressors, *read_terms("instruments", external, variables)]
+    terms = [*formula.regressors, *read_terms(external, variables)]
     declarations = _declarations(
         terms,
-        read_terms("endogenous", endogenous, variables),
-        read_terms("predetermined", predetermined, variables),
+        read_terms(endogenous, variables),
+        read_terms(predetermined, variables),
     )
     outcome = _Declared.of(formula.dependent, is_endogenous=True)
     by_series: dict[Expression, list[Term]] = {}
