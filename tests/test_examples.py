@@ -8,8 +8,10 @@ import pytest
 
 import xpanel as xp
 from tests import shared
+from tests.panels import make_panel
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def python_in(page):
@@ -74,10 +76,27 @@ def test_the_shipped_panel_gives_plms_estimates():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_in(page)],
+    [page for page in PAGES if python_in(page)],
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("ignore:The choice of .* is the largest allowed")
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(python_in(page), page.name, "exec"), {})
+
+
+def test_the_api_page_lists_every_public_name():
+    methods = [name for name in dir(make_panel().panel) if not name.startswith("_")]
+    public = {*xp.__all__, *xp.plot.__all__, *xp.simulate.__all__, *methods} - {"__version__"}
+    assert public <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text()))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_within_the_manual_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = (page.parent / file if file else page).read_text("utf-8")
+        headings = re.findall(r"^#+ (.*)", target, re.MULTILINE)
+        assert anchor in [
+            "",
+            *(re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings),
+        ]

@@ -60,7 +60,7 @@ class Panel:
     def n_units(self) -> int:
         return self.dataset.sizes[self.unit_dim]
 
-    def _variable(self, name: str) -> xr.Variable:
+    def variable(self, name: str) -> xr.Variable:
         return self.dataset.variables[stored_name(name, self.dataset.variables)]
 
     def require_one_spelling(self, names: Iterable[str]) -> None:
@@ -72,7 +72,7 @@ class Panel:
                 raise FormulaError(f"{first!r} and {name!r} are one variable. Spell them alike.")
 
     def dims_of(self, name: str) -> set[Hashable]:
-        dims = set(self._variable(name).dims)
+        dims = set(self.variable(name).dims)
         if other := dims - {self.unit_dim, self.time_dim}:
             raise DataError(
                 f"{name!r} also varies over {listed(other)}. Select one slice of it with ds.sel()."
@@ -85,7 +85,7 @@ class Panel:
     def array(self, name: str) -> AnyArray:
         """A variable as a (unit, time) array, of length one along a dimension that it lacks."""
         lazy = self.varies_by_unit(name)
-        variable = self._variable(name).to_base_variable()
+        variable = self.variable(name).to_base_variable()
         if variable.dtype.kind in "Mmc":
             raise DataError(f"{name!r} holds {variable.dtype} values. Convert it to real numbers.")
         if lazy and variable.chunks is None and not variable._in_memory:

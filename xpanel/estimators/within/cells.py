@@ -92,7 +92,7 @@ def with_numbered_groups(panel: Panel, names: Sequence[str]) -> tuple[Panel, dic
             raise ModelError(f"time_by lists variables by name, not a {type(name).__name__}.")
         if not panel.varies_by_unit(name):
             raise ModelError(f"{name!r} is the same for all units. Take it out of time_by.")
-        variable = panel.dataset.variables[name].to_base_variable()
+        variable = panel.variable(name).to_base_variable()
         if variable.dtype.kind != "f":
             variable = xr.apply_ufunc(_hashed, variable, dask="parallelized", output_dtypes=[float])
         numbered[f"group of {name}"] = variable
