@@ -151,6 +151,21 @@ def test_a_saved_result_names_no_unit():
     assert len(text) < 1500
 
 
+@pytest.mark.filterwarnings("ignore:The choice of")
+@pytest.mark.parametrize("method", ["loadings_test", "n_factors"])
+def test_tests_and_factor_counts_load_too(method, tmp_path):
+    output = getattr(make_panel().panel, method)("y ~ x")
+    output.save(tmp_path / "saved.json")
+    loaded = xp.load_result(tmp_path / "saved.json")
+    assert (type(loaded), repr(loaded)) == (type(output), repr(output))
+    assert loaded.to_json() == output.to_json()
+
+
+def test_format_1_of_the_other_outputs_loads():
+    assert xp.load_result(FIXTURES / "test_v1.json").tests["additive_effects"].df == 1
+    assert xp.load_result(FIXTURES / "factor_count_v1.json").choices["ER"] == 2
+
+
 def test_format_1_loads():
     fit = xp.load_result(FIXTURES / "result_v1.json")
     assert (fit.method, fit.nobs, fit.n_units, fit.converged) == ("ccepbc", 768, 48, True)
@@ -165,7 +180,7 @@ def test_format_1_loads():
     ("change", "message"),
     [
         (lambda content: json.dumps(content)[:200], "Cannot read"),
-        (lambda content: "[1]", "not a fit"),
+        (lambda content: "[1]", "not a result"),
         (lambda content: json.dumps(content | {"format_version": 99}), "Upgrade"),
         (lambda content: json.dumps(content | {"params": [1]}), "damaged"),
     ],

@@ -11,7 +11,8 @@ from xpanel.errors import DataError, FormulaError, ModelError, PanelError, Panel
 from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.results.compare import compare
 from xpanel.results.inference import TestResult
-from xpanel.results.result import Result, load_result
+from xpanel.results.result import Result
+from xpanel.results.saved import load_result
 from xpanel.store.ingest import ingest
 from xpanel.store.read import open_panel
 from xpanel.store.write import save_panel

@@ -13,9 +13,9 @@ import xarray as xr
 from xpanel.data.panel import Panel
 from xpanel.diagnostics import aggregates
 from xpanel.diagnostics.coverage import describe
-from xpanel.diagnostics.factor_count import FactorCount
 from xpanel.errors import ModelError, PanelError
 from xpanel.results.compare import Fits, chosen_terms, named_fits
+from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import Interval
 from xpanel.results.result import Result
 

@@ -9,6 +9,7 @@ from xpanel.estimators.cce.model import AverageLags, CceModel
 from xpanel.estimators.pc.count import NFactors
 from xpanel.estimators.pc.series import Effects
 from xpanel.model.formula import Term, parse_terms
+from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import TestResult
 
 
@@ -41,7 +42,7 @@ class DiagnosticMethods(Methods):
         *,
         max_factors: int | None = None,
         effects: Effects = "unit",
-    ) -> factor_count.FactorCount:
+    ) -> FactorCount:
         """The number of factors in a balanced panel, by six criteria, with the eigenvalues.
 
         Parameters

@@ -16,7 +16,7 @@ from xpanel.estimators.cce.design import Design
 from xpanel.estimators.cce.mean_group import MeanGroup
 from xpanel.estimators.cce.model import CceModel
 from xpanel.estimators.cce.tally import Tally, check_identified, tally_tile
-from xpanel.estimators.within.fit import dynamic_bias
+from xpanel.estimators.wording import dynamic_bias
 from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import pair_index, pooled_slopes, residual_products, scaled_inverse
 from xpanel.results.inference import TestResult

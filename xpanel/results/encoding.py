@@ -12,6 +12,9 @@ import pandas as pd
 from xpanel.arrays import Floats
 from xpanel.files import PathLike, write_text
 
+FIT_FORMAT, TEST_FORMAT, COUNT_FORMAT = "xpanel-result", "xpanel-test", "xpanel-factor-count"
+FORMAT_VERSION = 1
+
 
 class Output(ABC):
     """What an estimator, a test or a diagnostic returns."""
@@ -21,13 +24,13 @@ class Output(ABC):
         """The text that `save` writes."""
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write JSON that holds no unit's id or data. `load_result` reads a fit back."""
+        """Write JSON that holds no unit's id or data. `load_result` reads it back."""
         write_text(path, self.to_json(), overwrite=overwrite)
 
 
-def document(kind: str, version: int, content: Any, **more: Floats) -> str:
+def document(kind: str, content: Any, **more: Floats) -> str:
     """A JSON object with one key on each line."""
-    content = {"format": kind, "format_version": version, **plain(content), **plain(more)}
+    content = {"format": kind, "format_version": FORMAT_VERSION, **plain(content), **plain(more)}
     entries = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
     return "{\n" + ",\n".join(entries) + "\n}\n"
 

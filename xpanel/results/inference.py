@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 from xpanel.arrays import Floats
 from xpanel.errors import FormulaError, ModelError, require_choice
 from xpanel.kernels.moments import scaled_inverse
-from xpanel.results.encoding import Output, document
+from xpanel.results.encoding import TEST_FORMAT, Output, document
 from xpanel.results.summary import fact_lines, note_lines
 
 Interval: TypeAlias = Literal["normal", "percentile"]
@@ -43,7 +43,7 @@ class TestResult(Output):
         return f"statistic = {self.statistic:.4f}{df}, p-value = {self.pvalue:.4g}"
 
     def to_json(self) -> str:
-        return document("xpanel-test", 1, self)
+        return document(TEST_FORMAT, self)
 
     def __repr__(self) -> str:
         lines = [self.name, f"H0: {self.null}", self.outcome]

@@ -11,14 +11,12 @@ import xarray as xr
 
 from xpanel.arrays import Floats
 from xpanel.errors import FormulaError, ModelError, counted, warn
-from xpanel.files import PathLike
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.combinations import Combinations
-from xpanel.results.encoding import Output
+from xpanel.results.encoding import FIT_FORMAT, Output, document
 from xpanel.results.inference import Interval, TestResult, estimate_table, wald_test
 from xpanel.results.record import Record
-from xpanel.results.saved import read_record, to_json
 from xpanel.results.summary import Report, Summary, coefficient_table
 
 _UNIT_ROOT = 1e-6  # a rootless bias correction stops this close to one
@@ -232,7 +230,8 @@ class Result(Output):
         return dataset.assign(cov=(("term", "other_term"), record.cov.copy()))
 
     def to_json(self) -> str:
-        return to_json(self._record)
+        # The standard errors are for other programs, and are not read back.
+        return document(FIT_FORMAT, self._record, std_errors=self._record.std_errors)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -287,8 +286,3 @@ def with_test(fit: Result, key: str, test: TestResult, *notes: str) -> Result:
     record = fit._record
     record = replace(record, tests=record.tests | {key: test}, notes=[*record.notes, *notes])
     return Result(record, fit._unit_outputs, has_common_effects=fit._has_common_effects)
-
-
-def load_result(path: PathLike) -> Result:
-    """Read a fit written by `Result.save`. It has everything but per-unit output."""
-    return Result(read_record(path))

@@ -1,4 +1,4 @@
-"""A result's versioned JSON form."""
+"""Reading results back from their versioned JSON."""
 
 import json
 import math
@@ -12,38 +12,34 @@ import pandas as pd
 from xpanel.errors import StoreError
 from xpanel.files import PathLike
 from xpanel.results.draws import Draws
-from xpanel.results.encoding import document
+from xpanel.results.encoding import COUNT_FORMAT, FIT_FORMAT, FORMAT_VERSION, TEST_FORMAT
+from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import TestResult
 from xpanel.results.record import Record
-
-FORMAT = "xpanel-result"
-FORMAT_VERSION = 1
+from xpanel.results.result import Result
 
 
-def to_json(record: Record) -> str:
-    # The standard errors are for other programs, and are not read back.
-    return document(FORMAT, FORMAT_VERSION, record, std_errors=record.std_errors)
-
-
-def read_record(path: PathLike) -> Record:
+def load_result(path: PathLike) -> Any:
+    """Read back a saved fit, test or count of factors. A fit lacks only its per-unit output."""
+    readers = {FIT_FORMAT: _fit, TEST_FORMAT: _test, COUNT_FORMAT: _factor_count}
     try:
         content = json.loads(Path(path).expanduser().read_bytes())
     except (OSError, ValueError) as error:
         raise StoreError(f"Cannot read a result from {path}: {error}. Check the file.") from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise StoreError(f"{path} is not a fit saved by xpanel. Check the path.")
+    if not isinstance(content, dict) or str(content.get("format")) not in readers:
+        raise StoreError(f"{path} is not a result saved by xpanel. Check the path.")
     if content.get("format_version") != FORMAT_VERSION:
         raise StoreError(
             f"{path} has result format {content.get('format_version')}, and this xpanel reads "
             f"format {FORMAT_VERSION}. Upgrade xpanel."
         )
     try:
-        return _record(content)
+        return readers[content["format"]](content)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise StoreError(f"{path} is damaged ({error!r}). Restore it, or fit again.") from error
 
 
-def _record(content: dict[str, Any]) -> Record:
+def _fit(content: dict[str, Any]) -> Result:
     values = {field.name: content[field.name] for field in fields(Record)}
     size = len(values["terms"])
     values["params"] = np.array(values["params"], dtype=float).reshape(size)
@@ -54,7 +50,7 @@ def _record(content: dict[str, Any]) -> Record:
     values["statistics"] = {name: _number(value) for name, value in values["statistics"].items()}
     values["tests"] = {name: _test(test) for name, test in values["tests"].items()}
     values["tables"] = {name: _table(table) for name, table in values["tables"].items()}
-    return Record(**values)
+    return Result(Record(**values))
 
 
 def _number(value: Any) -> Any:
@@ -62,10 +58,18 @@ def _number(value: Any) -> Any:
 
 
 def _test(content: dict[str, Any]) -> TestResult:
-    values = content | {key: _number(content[key]) for key in ("statistic", "pvalue")}
+    values = {field.name: content[field.name] for field in fields(TestResult)}
+    values |= {key: _number(content[key]) for key in ("statistic", "pvalue")}
     values["statistics"] = {name: _number(value) for name, value in values["statistics"].items()}
     values["tests"] = {name: _test(test) for name, test in values["tests"].items()}
     return TestResult(**values)
+
+
+def _factor_count(content: dict[str, Any]) -> FactorCount:
+    eigenvalues = pd.Series(content["eigenvalues"], dtype=float)
+    eigenvalues.index = pd.Index(1 + np.arange(len(eigenvalues)), name="factor")
+    choices, criteria = pd.Series(content["choices"]), _table(content["criteria"])
+    return FactorCount(choices, eigenvalues, criteria, content["details"], content["notes"])
 
 
 def _table(content: dict[str, Any]) -> pd.DataFrame:

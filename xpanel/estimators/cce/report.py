@@ -7,25 +7,20 @@ from xpanel.errors import counted
 from xpanel.estimators.cce.averages import Survey
 from xpanel.estimators.cce.method import Method
 from xpanel.estimators.cce.tally import Tally, singular_terms
-from xpanel.model.expressions import feeds_back
+from xpanel.estimators.wording import dynamic_bias, lengths_in_words, span_in_words
 
 _CORRECTIONS = {"jackknife": "half-panel jackknife", "recursive": "recursive mean adjustment"}
 
 
 def details(method: Method, survey: Survey, tally: Tally, panel: Panel) -> dict[str, str]:
-    design, calendar = method.design, panel.calendar
-    shortest, longest = np.flatnonzero(tally.lengths)[[0, -1]]
-    lengths = f"{shortest} to {longest}, mean {tally.nobs / tally.n_units:.1f}"
-    span = f"{calendar.name(design.rows.start)} to {calendar.name(design.rows.stop - 1)}"
-    gaps = np.count_nonzero(~design.active)
+    design = method.design
     averaged = "all units in each period"
     if survey.complete is not None:
         averaged = f"the {counted(int(survey.averaged.counts[0].max()), 'complete unit')}"
     constant = [] if design.model.correction == "recursive" else ["constant"]
     rows = {
-        "Periods": f"{span} ({calendar.frequency})"
-        + (f", {gaps} of them unusable" if gaps else ""),
-        "Periods per unit": str(longest) if shortest == longest else lengths,
+        "Periods": span_in_words(panel.calendar, design.rows.start + np.flatnonzero(design.active)),
+        "Periods per unit": lengths_in_words(tally.lengths),
         "Rows left out": _rows_left_out(method, survey, tally),
         "Units left out": _units_left_out(method, tally, panel.n_units),
         "Unit loadings on": ", ".join([*constant, *design.labels.common]),
@@ -52,15 +47,9 @@ def warnings(method: Method, tally: Tally, n_units: int, converged: bool) -> lis
 def remarks(method: Method) -> list[str]:
     """For the summary alone: true of the model as chosen, so no cause for a warning."""
     model = method.design.model
-    outcome = model.formula.dependent.expression
-    is_dynamic = any(feeds_back(term.expression, outcome) for term in model.formula.regressors)
-    if not is_dynamic or method.name == "ccepbc":
-        return []
-    return [
-        f"With a lagged dependent variable {method.name} is biased unless T is long"
-        f"{', even with this correction' if model.correction else ''}, and more units do not help. "
-        "See ccepbc."
-    ]
+    advice = "The correction removes only part of that. " if model.correction else ""
+    remark = dynamic_bias(method.name, model.formula, f"{advice}See ccepbc.")
+    return [] if method.name == "ccepbc" else remark
 
 
 def _units_left_out(method: Method, tally: Tally, n_units: int) -> str:

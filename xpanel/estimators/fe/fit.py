@@ -16,7 +16,8 @@ from xpanel.estimators.fe.period_effects import EffectsProblem
 from xpanel.estimators.within.cells import Cells, with_numbered_groups
 from xpanel.estimators.within.census import Census, usable_rows
 from xpanel.estimators.within.design import WithinDesign, constant
-from xpanel.estimators.within.fit import Estimator, Inference, Redesign, dynamic_bias, estimate
+from xpanel.estimators.within.fit import Estimator, Inference, Redesign, estimate
+from xpanel.estimators.wording import dynamic_bias
 from xpanel.model.expressions import variable_names
 from xpanel.model.formula import Formula
 from xpanel.model.sample import Evaluator

@@ -15,6 +15,7 @@ from xpanel.estimators.gmm.fit import Problem, Solved
 from xpanel.estimators.gmm.instruments import roles
 from xpanel.estimators.gmm.resample import draw
 from xpanel.estimators.gmm.unit_output import Unobserved, unit_outputs
+from xpanel.estimators.wording import span_in_words
 from xpanel.results.inference import TestResult
 from xpanel.results.record import Record
 from xpanel.results.result import Result
@@ -125,8 +126,6 @@ def _units_left_out(problem: Problem) -> str:
 def _sample(problem: Problem) -> dict[str, str]:
     design, calendar = problem.design, problem.source.panel.calendar
     used, complete = _rows_by_period(design), int(design.survey.by_period.sum())
-    span = f"{calendar.name(min(used))} to {calendar.name(max(used))} ({calendar.frequency})"
-    gaps = max(used) + 1 - min(used) - len(used)
     lacking = ", a lag or a factor" if design.has_factors else " or a lag"
     unused = "have no instrument" if design.model.layout.has_levels else "have no usable difference"
     rows = {
@@ -135,7 +134,7 @@ def _sample(problem: Problem) -> dict[str, str]:
     }
     counts = design.units_per_moment[problem.moments]
     return {
-        "Periods": span + (f", {gaps} of them unusable" if gaps else ""),
+        "Periods": span_in_words(calendar, np.array(sorted(used))),
         "Rows left out": "; ".join(f"{count:,} {why}" for why, count in rows.items() if count),
         "Units left out": _units_left_out(problem),
         "Units per moment": f"{counts.min():,} to {counts.max():,}" if np.ptp(counts) else "",

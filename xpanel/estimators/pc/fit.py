@@ -26,7 +26,8 @@ from xpanel.estimators.pc.series import (
 )
 from xpanel.estimators.within.census import usable_rows
 from xpanel.estimators.within.design import FactorDesign, PeriodEffects, constant
-from xpanel.estimators.within.fit import Estimator, Inference, Redesign, dynamic_bias, estimate
+from xpanel.estimators.within.fit import Estimator, Inference, Redesign, estimate
+from xpanel.estimators.wording import dynamic_bias
 from xpanel.kernels.moments import pair_index
 from xpanel.model.expressions import variable_names
 from xpanel.model.formula import Formula

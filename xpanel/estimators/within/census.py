@@ -9,6 +9,7 @@ from xpanel.arrays import Ints, Mask
 from xpanel.data.panel import Panel
 from xpanel.errors import ModelError, counted, listed
 from xpanel.estimators.cce.averages import MIN_UNITS
+from xpanel.estimators.wording import lengths_in_words, span_in_words
 from xpanel.model.expressions import longest_lag
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
@@ -77,26 +78,20 @@ class Census(NamedTuple):
             )
 
     def span(self, panel: Panel, rows: slice) -> str:
-        calendar = panel.calendar
-        first, last = (rows.start + int(row) for row in np.flatnonzero(self.active)[[0, -1]])
-        gaps = last + 1 - first - self.n_periods
-        span = f"{calendar.name(first)} to {calendar.name(last)} ({calendar.frequency})"
-        return span + (f", {gaps} of them unusable" if gaps else "")
+        return span_in_words(panel.calendar, rows.start + np.flatnonzero(self.active))
 
     def details(self, panel: Panel, rows: slice, lengths: Ints | None = None) -> dict[str, str]:
         """`lengths` counts the units used by their number of rows, unless all are, and complete."""
         if lengths is None:
             lengths = self.n_units * (np.arange(self.n_periods + 1) == self.n_periods)
         n_units, nobs = int(lengths.sum()), int(lengths @ np.arange(len(lengths)))
-        shortest, longest = np.flatnonzero(lengths)[[0, -1]]
-        spread = f"{shortest} to {longest}, mean {nobs / n_units:.1f}"
         reasons = {
             "lack another variable or a lag": self.n_dependent - self.nobs,
             "belong to units left out": self.nobs - nobs,
         }
         facts = {
             "Periods": self.span(panel, rows),
-            "Periods per unit": str(longest) if shortest == longest else spread,
+            "Periods per unit": lengths_in_words(lengths),
             "Rows left out": "; ".join(f"{n:,} {reason}" for reason, n in reasons.items() if n),
             "Units left out": f"{panel.n_units - n_units:,}" if panel.n_units > n_units else "",
         }

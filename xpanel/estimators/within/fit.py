@@ -24,8 +24,6 @@ from xpanel.estimators.cce.tally import Tally, check_identified, tally_tile
 from xpanel.estimators.sandwich import Solution, feature_gram, sandwich
 from xpanel.estimators.within.census import Census
 from xpanel.kernels.moments import pair_index, residual_products, scaled_inverse
-from xpanel.model.expressions import feeds_back
-from xpanel.model.formula import Formula
 from xpanel.results.draws import Draws
 from xpanel.results.record import Record
 
@@ -184,14 +182,3 @@ def _bootstrap(
 
 def _anew(redesign: Redesign, noise: Floats, sums: Floats) -> Refit:
     return redesign.estimator(sums).refit(noise)
-
-
-def dynamic_bias(name: str, formula: Formula, advice: str) -> list[str]:
-    """A remark for the summary, if the model has a lag of its outcome."""
-    outcome = formula.dependent.expression
-    if not any(feeds_back(term.expression, outcome) for term in formula.regressors):
-        return []
-    return [
-        f"With a lagged dependent variable {name} is biased unless T is long, and more units do "
-        f"not help. {advice}"
-    ]
