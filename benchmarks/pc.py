@@ -66,7 +66,7 @@ def in_memory() -> None:
     import pyfixest
 
     ds = xp.simulate.kapetanios_serlenga_shin(*SHAPE).compute()
-    frame = ds.to_dataframe().reset_index()
+    frame = ds.drop_vars("unit").to_dataframe().reset_index()
     fits = {}
 
     def theirs() -> None:
@@ -81,7 +81,7 @@ def in_memory() -> None:
         "xpanel": partial(seconds, ds.panel.fe),
     }
     compare("Two-way fe in memory, 1 million x 30 (target: above 1)", timers, 3, warm_up=False)
-    fit = ds.panel.fe()
+    fit = ds.panel.fe()  # pyfixest's errors have a small-sample factor, here 1 + 1e-6
     np.testing.assert_allclose([*fit.params, *fit.std_errors], fits["pyfixest"], rtol=1e-5)
 
 
