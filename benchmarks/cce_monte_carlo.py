@@ -1,9 +1,8 @@
-"""Bias, RMSE and test size of the CCE estimators in the papers' designs.
+"""The CCE estimators with analytic errors, also on unbalanced panels that the papers lack.
 
 `python benchmarks/cce_monte_carlo.py [dynamic jackknife static]`
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -13,28 +12,14 @@ from harness import run
 
 import xpanel as xp
 
-REPLICATIONS = 500
 Estimator = Callable[[xr.Dataset], xp.Result]
 
 
 def cell(title: str, simulate: Callable[..., xr.Dataset], estimators: dict[str, Estimator]) -> None:
     """Print how the first coefficient fares. Size is of the 5% test, among fits with an error."""
-    outcomes: dict[str, list[tuple[float, float]]] = {name: [] for name in estimators}
-    for seed in range(REPLICATIONS):
-        ds = simulate(seed=seed).compute(scheduler="sync")
-        for name, estimate in estimators.items():
-            with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
-                fit = estimate(ds)
-            outcomes[name].append((fit.params.iloc[0] - ds.true_params[0], fit.std_errors.iloc[0]))
-    for name, pairs in outcomes.items():
-        error, std_error = np.transpose(pairs)
-        size = np.mean((np.abs(error) > 1.96 * std_error)[np.isfinite(std_error)])
-        print(
-            f"{title:34} {name:10} median bias {np.median(error):7.3f}  "
-            f"RMSE {np.sqrt(np.mean(error**2)):.3f}  size {size:.3f}  "
-            f"no root {np.mean(np.isnan(std_error)):.2f}",
-            flush=True,
-        )
+    study = xp.simulate.monte_carlo(simulate, estimators).isel(term=0, drop=True)
+    figures = study[["median_bias", "rmse", "size", "n_unconverged"]].to_dataframe()
+    print(title, figures.round(3), sep="\n", flush=True)
 
 
 def entry_and_exit(n_units: int, n_periods: int, shortest: int, seed: int) -> xr.Dataset:

@@ -8,7 +8,8 @@ from xpanel.estimators.bootstrap.options import Vcov
 from xpanel.estimators.gmm.dynamic import fit_dynamic_gmm
 from xpanel.estimators.gmm.factor import fit_factor_gmm
 from xpanel.estimators.gmm.proxies import Criterion
-from xpanel.estimators.gmm.selection import FactorCount, Select
+from xpanel.estimators.gmm.selection import Select
+from xpanel.estimators.pc.count import NFactors
 from xpanel.results.result import Result
 
 
@@ -24,7 +25,7 @@ class GmmMethods(Methods):
         proxies: Sequence[str] = (),
         weights: Sequence[str] = ("1",),
         select: Select = None,
-        n_factors: FactorCount = "auto",
+        n_factors: NFactors = "auto",
         criterion: Criterion = "ER",
         common: Sequence[str] = (),
         effects: Literal["none", "unit"] = "none",

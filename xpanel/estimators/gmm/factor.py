@@ -18,9 +18,10 @@ from xpanel.estimators.gmm.model import GmmModel, checked_layout
 from xpanel.estimators.gmm.proxies import Criterion, Proxies
 from xpanel.estimators.gmm.report import Findings, lags_in_words, result
 from xpanel.estimators.gmm.resample import prepare_bootstrap
-from xpanel.estimators.gmm.selection import Chosen, FactorCount, Select, Selection
+from xpanel.estimators.gmm.selection import Chosen, Select, Selection
 from xpanel.estimators.gmm.unit_output import Unobserved
 from xpanel.estimators.gmm.weights import read_weights
+from xpanel.estimators.pc.count import NFactors
 from xpanel.model.expressions import Number, longest_lag
 from xpanel.model.formula import MAX_TERMS, Formula
 from xpanel.results.result import Result
@@ -37,7 +38,7 @@ def fit_factor_gmm(
     proxies: Sequence[str],
     weights: Sequence[str],
     select: Select,
-    n_factors: FactorCount,
+    n_factors: NFactors,
     criterion: Criterion,
     common: Sequence[str],
     effects: Literal["none", "unit"],

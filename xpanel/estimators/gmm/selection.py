@@ -13,9 +13,9 @@ from xpanel.estimators.gmm.fit import Problem, Solved
 from xpanel.estimators.gmm.loadings import factor_conditions
 from xpanel.estimators.gmm.proxies import Criterion, Factors, Proxies
 from xpanel.estimators.gmm.report import fit_statistics
+from xpanel.estimators.pc.count import NFactors
 
 Select: TypeAlias = Literal["regularize", "bic"] | None
-FactorCount: TypeAlias = int | Literal["auto"]
 
 _MAX_SUBSETS = 2_000
 _MAX_SUBSET_CELLS = 3e7  # every subset has its own covariance matrix
@@ -59,7 +59,7 @@ class Selection:
             )
 
     @staticmethod
-    def read_count(n_factors: FactorCount) -> int | None:
+    def read_count(n_factors: NFactors) -> int | None:
         if isinstance(n_factors, str):
             require_choice("n_factors", n_factors, ("auto",))
             return None
