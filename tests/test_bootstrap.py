@@ -50,7 +50,9 @@ def panel(shape):
 
 
 def resampled(ds, counts):
-    return ds.isel(unit=np.repeat(np.arange(ds.sizes["unit"]), counts.astype(int)))
+    return ds.isel(unit=np.repeat(np.arange(ds.sizes["unit"]), counts.astype(int))).drop_vars(
+        "unit", errors="ignore"
+    )
 
 
 @pytest.mark.parametrize("shape", ["balanced", "odd but balanced", "gaps"])

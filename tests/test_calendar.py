@@ -129,6 +129,12 @@ def test_unclear_dimensions_must_be_named():
 
 def test_datasets_that_are_not_panels():
     ds = make_panel()
+    with pytest.raises(xp.DataError, match="units occur twice: u000"):
+        ds.isel(unit=[0, 0, 1, 2]).panel.ccep(DYNAMIC)
+    with pytest.raises(xp.DataError, match="drops its dimension"):
+        ds.sel(time=2003).panel.ccep(DYNAMIC)
+    with pytest.warns(xp.PanelWarning, match="give four digits"):
+        ds.assign_coords(time=(ds.time - 10) % 100).panel.describe()
     with pytest.raises(xp.DataError, match="periods twice: 2000"):
         ds.isel(time=[0, 0, 1]).panel.ccep(DYNAMIC)
     with pytest.raises(xp.DataError, match="'x' also varies over scenario"):

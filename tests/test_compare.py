@@ -48,7 +48,7 @@ def test_cells(fits):
     ]
     assert frame["Static"].iloc[4:6].tolist() == ["", ""]
     assert frame.loc["Observations"].tolist() == ["960", "920"]
-    assert frame.loc["Method"].tolist() == ["ccep", "ccepbc"]
+    assert frame.loc["Method"].tolist() == ["Pooled CCE", "Bias-corrected pooled CCE"]
 
 
 def test_stars_count_the_levels_that_a_p_value_is_below():
@@ -61,9 +61,20 @@ def test_stars_count_the_levels_that_a_p_value_is_below():
 
 def test_terms_with_one_label_share_a_row():
     ds = make_panel()
-    fits = [ds.panel.ccep("y ~ lag(x)"), ds.panel.ccep("y ~ lag(x, 1)")]
-    first = xp.compare(fits, labels={"lag(x, 1)": "lag(x)"}).to_frame().iloc[0]
-    assert first["(1)"] == first["(2)"] != ""
+    fits = [
+        ds.assign(w=ds.x.shift(time=1)).panel.ccep(f"y ~ {t}") for t in ("lag(x)", "lag(x,1)", "w")
+    ]
+    first = xp.compare(fits, labels={"w": "lag(x)"}, stars=False).to_frame().iloc[0]
+    assert first["(1)"] == first["(2)"] == first["(3)"] != ""
+
+
+def test_variants_of_a_method_are_told_apart():
+    ccep = make_panel().panel.ccep
+    frame = xp.compare(
+        [ccep(DYNAMIC, averages=[]), ccep(DYNAMIC, correction="jackknife")]
+    ).to_frame()
+    assert frame.loc["Averages"].tolist() == ["0", "4"]
+    assert frame.loc["Correction"].tolist() == ["", "half-panel jackknife"]
 
 
 def test_a_fits_own_figures_are_rows():

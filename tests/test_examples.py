@@ -58,8 +58,12 @@ def test_cointegration(example):
 
 def test_fe_or_pc(example, capsys):
     example("fe_or_pc")
-    methods = re.findall(r"^Method +fe +pc +(\w+)", capsys.readouterr().out, re.MULTILINE)
-    assert methods == ["fe", "pc"]
+    methods = re.findall(
+        r"^Method +Fixed effects +Principal components +(\w+)",
+        capsys.readouterr().out,
+        re.MULTILINE,
+    )
+    assert methods == ["Fixed", "Principal"]
 
 
 def test_register(example, tmp_path):

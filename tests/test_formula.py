@@ -92,6 +92,8 @@ def test_a_formula_cannot_run_code(ds, term, tmp_path):
         ("y ~ x z", "Cannot read"),
         ("y ~ y + x", "both sides"),
         ("y ~ lag(Y) + x", "'y' and 'Y' are one variable"),
+        ("y ~ L.x", "Write a lag as lag"),
+        ("y ~ x + year", "is called 'time'"),
         ("y ~ xx", "no variable 'xx'. Did you mean 'x'"),
         ("y ~ x + x^2", "not arithmetic in a formula"),
         ("y ~ x / z", "not arithmetic in a formula"),

@@ -38,7 +38,7 @@ def test_ids_of_several_columns():
     assert (result.country.values[9], result.sector.values[9]) == ("1", 1)
     assert_same_fit(result.panel.ccep(DYNAMIC), ds.panel.ccep(DYNAMIC))
     result.x[9, 0] = np.inf
-    with pytest.raises(xp.DataError, match="unit 1, 1 in period 2000"):
+    with pytest.raises(xp.DataError, match="unit 1/1 in period 2000"):
         result.panel.ccep(DYNAMIC)
 
 

@@ -104,7 +104,9 @@ def test_a_draw_is_a_fit_to_the_resampled_units(name, options):
     ds = short_panel(missing=0.04)
     draws = FITS[name](ds, vcov=xp.Bootstrap(3, seed=5), **options).draws
     for counts, draw in zip(Counts(5, 400).of(range(3), 0, 400), draws.values, strict=True):
-        resampled = ds.isel(unit=np.repeat(np.arange(400), counts.astype(int)))
+        resampled = ds.isel(unit=np.repeat(np.arange(400), counts.astype(int))).drop_vars(
+            "unit", errors="ignore"
+        )
         assert_allclose(draw, FITS[name](resampled, **options).params, rtol=1e-7)
 
 

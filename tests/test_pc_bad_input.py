@@ -9,6 +9,7 @@ import xpanel as xp
 from tests.panels import STATIC, assert_same_fit, counting_reads, make_panel, quietly
 from tests.test_pc_engine import CALLS, figures, panel_for
 from tests.test_pc_plain import grouped, integrated
+from xpanel import methods
 
 ESTIMATORS = [
     ("fe", {}),
@@ -84,7 +85,7 @@ def test_an_empty_unit_is_left_out_with_one_warning(name):
     ds = panel_for(name)
     ds.x[7] = ds.g[7] = np.nan
     with pytest.warns(xp.PanelWarning) as caught:
-        getattr(ds.panel, method)(formula, **options)
+        methods.call(ds, method, formula, options)
     assert sum("Of the 40 units" in str(warning.message) for warning in caught) == 1
     assert_allclose(figures(ds, name), figures(ds.drop_isel(unit=7), name), rtol=1e-7)
 

@@ -99,9 +99,7 @@ def test_components_in_a_few_directions_are_the_exact_ones(monkeypatch, name):
 def test_a_long_panel_makes_no_matrix_of_periods(method):
     design = xp.simulate.bai_kao if method == "cupfm" else xp.simulate.kapetanios_serlenga_shin
     ds = design(20, 4_000).compute()
-    options = {"fe": {}, "cd_test": {"cd_method": "cd*", "n_factors": 2}}.get(
-        method, {"n_factors": 2}
-    )
+    options = {"fe": {}, "cd_test": {"method": "cd*", "n_factors": 2}}.get(method, {"n_factors": 2})
     tracemalloc.start()
     with quietly():
         result = getattr(ds.panel, method)(**options)

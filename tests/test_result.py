@@ -96,6 +96,10 @@ def test_long_run_refuses_or_warns_where_it_has_no_meaning():
     ds = make_panel()
     with pytest.raises(xp.ModelError, match="nlcom"):
         ds.panel.ccep("y ~ lag(y) + lag(y):x").long_run()
+    with pytest.raises(xp.ModelError, match="nlcom"):
+        ds.panel.ccep("I(y - z) ~ lag(y) + x").long_run()
+    with pytest.warns(xp.PanelWarning, match="No term is a lag of 'y'"):
+        ds.assign(before=ds.y.shift(time=1)).panel.ccep("y ~ before + x").long_run()
     explosive = ds.assign(y=ds.y + ds.g.isel(time=0) * 1.5 ** (ds.time - 2000))
     with pytest.warns(xp.PanelWarning, match="not stable"):
         explosive.panel.ccep("y ~ lag(y) + x", averages=[]).long_run()

@@ -14,7 +14,7 @@ from xpanel.data.panel import Panel
 from xpanel.diagnostics import aggregates
 from xpanel.diagnostics.coverage import describe
 from xpanel.errors import ModelError, PanelError
-from xpanel.results.compare import Fits, chosen_terms, named_fits
+from xpanel.results.compare import Fits, chosen_terms, named_fits, spelt_alike
 from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import Interval
 from xpanel.results.result import Result
@@ -36,7 +36,9 @@ def coefficients(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Estimates with their intervals, for one fit or, as `compare` takes them, several."""
-    tables = {name: fit.tidy(level, interval=interval) for name, fit in named_fits(fits).items()}
+    named = named_fits(fits)
+    alike = spelt_alike(list(named.values()), lambda fit: fit.tidy(level, interval=interval))
+    tables = dict(zip(named, alike, strict=True))
     shown, ax = chosen_terms(list(tables.values()), terms), _axes(ax)
     offsets = (np.arange(len(tables)) - (len(tables) - 1) / 2) * 0.6 / len(tables)
     points = []

@@ -10,7 +10,7 @@ import pandas as pd
 
 from xpanel.arrays import Ints
 from xpanel.data.periods import parse_periods
-from xpanel.errors import DataError
+from xpanel.errors import DataError, warn
 
 Frequency: TypeAlias = str | int | None
 
@@ -69,6 +69,13 @@ def build_calendar(
             f"starts at {periods.min()}. Correct it, or choose another freq."
         )
     _refuse_huge_grid(periods, positions)
+    if (
+        periods.dtype.kind == "i"
+        and {0, 99} <= set(periods)
+        and periods.max() == 99
+        and periods.nunique() <= 50
+    ):
+        warn("The periods have 0 and 99 and a long gap. If they are years, give four digits.")
     grid = scale.to_periods(first + step * np.arange(positions.max() + 1))
     if freq is None:  # labels stay as written; only the absent periods get new ones
         merged = grid.to_numpy(copy=True)

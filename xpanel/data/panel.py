@@ -16,6 +16,12 @@ CHUNK_BYTES = 16 * 2**20  # of one variable as float64
 _TIME_NAMES = frozenset(
     {"time", "t", "year", "yr", "quarter", "qtr", "month", "week", "day", "date", "period", "wave"}
 )
+_SPELT_OTHERWISE = {  # Stata's prefixes
+    "L": "Write a lag as lag(x) or lag(x, 2).",
+    "D": "Write a difference as diff(x).",
+    "i": "For period effects see fe(). Make a dummy as a variable: ds['d'] = ds.x == 3.",
+    "c": "Write an interaction as a:b.",
+}
 
 
 def units_per_chunk(n_periods: int) -> int:
@@ -28,7 +34,14 @@ def stored_name(name: str, variables: Collection[Hashable]) -> Hashable:
         return name
     alike = [key for key in variables if str(key).casefold() == name.casefold()]
     if len(alike) != 1:
-        raise FormulaError(f"There is no variable {name!r}. {nearest_names(name, variables)}")
+        hint = (
+            _SPELT_OTHERWISE.get(name.partition(".")[0].rstrip("0123456789")) if "." in name else ""
+        )
+        if name.lower() in _TIME_NAMES and TIME in variables:
+            hint = "The column of periods is called 'time' in a panel."
+        raise FormulaError(
+            f"There is no variable {name!r}. {hint or nearest_names(name, variables)}"
+        )
     return alike[0]
 
 
@@ -54,7 +67,18 @@ class Panel:
                 ". Keep one of each."
             )
         # A shallow copy, so that lazy results do not see later assignments to the Dataset.
-        return cls(dataset.copy(), unit_dim, time_dim, calendar)
+        panel = cls(dataset.copy(), unit_dim, time_dim, calendar)
+        if panel.has_ids_in_memory and (ids := dataset.get_index(unit_dim)).has_duplicates:
+            raise DataError(
+                f"These units occur twice: {listed(ids[ids.duplicated()].unique(), 3)}. Keep one "
+                f"of each, or take them as distinct with ds.drop_vars({unit_dim!r})."
+            )
+        return panel
+
+    @property
+    def has_ids_in_memory(self) -> bool:
+        dim = self.unit_dim
+        return dim in self.dataset.xindexes and self.dataset.variables[dim]._in_memory
 
     @property
     def n_units(self) -> int:
@@ -97,12 +121,9 @@ class Panel:
         return ordered[tuple(slice(None) if d in variable.dims else np.newaxis for d in dims)]
 
     def unit_name(self, position: int) -> str:
-        unit = self.dataset[self.unit_dim] if self.unit_dim in self.dataset.coords else None
-        if unit is None:
+        if self.unit_dim not in self.dataset.coords:
             return f"number {position}"
-        columns = unit.attrs.get("id_columns", [self.unit_dim])
-        ids = [self.dataset.variables[c][position] for c in columns if c in self.dataset.variables]
-        return ", ".join(str(part.to_numpy()[()]) for part in ids)
+        return str(self.dataset.variables[self.unit_dim][position].to_numpy()[()])
 
     def label(self, values: AnyArray, name: str, second_dim: Hashable) -> xr.DataArray:
         """A (unit, `second_dim`) array with the panel's coordinates, none of which is loaded."""
@@ -156,6 +177,11 @@ def _infer_dims(dataset: xr.Dataset) -> tuple[Hashable, Hashable]:
         is_time = [_is_plainly_time(dataset, dim) for dim in dims]
         if is_time[0] != is_time[1]:
             return (dims[1], dims[0]) if is_time[0] else (dims[0], dims[1])
+    if len(dims) == 1:
+        raise DataError(
+            f"A panel has units and periods, and only the dimension {dims[0]!r} is there. A "
+            "selection of one label drops its dimension, so select a slice or a list."
+        )
     raise DataError(
         f"Cannot tell unit from time among the dimensions ({listed(dims)}). Say which is which "
         "with ds.panel.with_dims(unit=..., time=...)."
@@ -166,5 +192,5 @@ def _is_plainly_time(dataset: xr.Dataset, dim: Hashable) -> bool:
     return (
         str(dim).lower() in _TIME_NAMES
         or dataset[dim].dtype.kind == "M"
-        or isinstance(dataset.indexes.get(dim), pd.PeriodIndex)
+        or isinstance(dataset[dim].dtype, pd.PeriodDtype)
     )

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xpanel.arrays import AnyArray, Floats
+from xpanel.data.lazy_ids import with_lazy_ids
 from xpanel.data.panel import Panel, units_per_chunk
 from xpanel.data.tile import BadValues, Tile
 from xpanel.engine.progress import progress
@@ -122,11 +123,11 @@ class Source:
         """The Dataset with only the units for which `function` gives one, as a (1, unit) array."""
         dataset, dim = self.panel.dataset, self.panel.unit_dim
         keep = self.map(function, 1)[:, 0] == 1
-        if not self.is_lazy or dim in dataset.xindexes:  # the ids are in memory anyway
+        if not self.is_lazy or self.panel.has_ids_in_memory:
             return dataset.isel({dim: np.flatnonzero(np.asarray(keep))})
         from xpanel.engine import graphs
 
-        return graphs.keep_units(dataset, dim, keep)
+        return with_lazy_ids(graphs.keep_units(dataset, dim, keep), dim)
 
     def _tiling(self, width: int, whole_blocks: bool = False) -> Tiling:
         calendar = self.panel.calendar

@@ -95,8 +95,10 @@ def _parse_sum(text: str, quoted: Quoted) -> list[Term]:
     except RecursionError:
         raise FormulaError(f"A formula may have at most {MAX_TERMS} terms. Use fewer.") from None
     except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = quoted.as_written(str(error).partition("\n")[0]).rstrip(".")
-        raise FormulaError(f"Cannot read {written!r}: {reason}. Correct the formula.") from None
+        reason = quoted.as_written(str(error).partition("\n")[0]).partition(" (<")[0].rstrip(".")
+        raise FormulaError(
+            f"Cannot read {written!r}: {reason}. Join terms such as lag(x, 2) or a:b with +."
+        ) from None
 
 
 def _most_terms(node: Any, written: str) -> int:

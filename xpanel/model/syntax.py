@@ -23,6 +23,7 @@ _MAX_LEAVES = 1_000
 _ALLOWED = (
     "Use lag, diff, log, exp, sqrt, abs and I(...) with + - * / **, and `backticks` for names"
 )
+_LAGS = "Write lag(x), lag(x, 2) or diff(x), one term for each; a lag cannot be negative"
 
 
 class Quoted:
@@ -84,4 +85,6 @@ class Quoted:
                 series = convert(operand)
                 if len(list(leaves(series))) <= _MAX_LEAVES:  # each diff doubles the tree
                     return Operation("-", (series, shifted(series, 1)))
-        raise FormulaError(f"Cannot evaluate {self.as_written(ast.unparse(node))!r}. {_ALLOWED}.")
+        is_lag = isinstance(node, ast.Call) and ast.unparse(node.func) in ("lag", "diff")
+        advice = _LAGS if is_lag else _ALLOWED
+        raise FormulaError(f"Cannot evaluate {self.as_written(ast.unparse(node))!r}. {advice}.")

@@ -9,15 +9,16 @@ from itertools import pairwise
 import numpy as np
 
 from xpanel.arrays import Floats
-from xpanel.errors import FormulaError, ModelError, nearest_names
+from xpanel.errors import FormulaError, ModelError, nearest_names, warn
 from xpanel.model.expressions import (
     Expression,
     Number,
     Operation,
     Variable,
     differenced,
-    feeds_back,
+    leaves,
     split_lag,
+    variable_names,
 )
 from xpanel.model.formula import Formula
 from xpanel.model.syntax import Quoted
@@ -92,12 +93,18 @@ class Combinations:
         for term in formula.regressors:
             if (series := in_steady_state(term.expression)) is None:
                 continue
-            if series != outcome and feeds_back(term.expression, outcome):
+            if series != outcome and _has_past_of(term.expression, outcome):
                 raise ModelError(
                     f"With {term.label!r} in the model the long run is not a ratio of sums of "
                     "coefficients. Write the effect that you want with nlcom()."
                 )
             groups.setdefault(series, []).append(Variable(term.label))
+        if not groups[outcome]:
+            warn(
+                f"No term is a lag of {formula.dependent.label!r}, so the effects are sums of "
+                "coefficients, divided by nothing. If a column holds that lag, write it as "
+                f"lag({formula.dependent.label})."
+            )
         denominator = Operation("-", (own_weight, _sum(groups.pop(outcome))))
         names = {term.expression: term.label for term in formula.regressors}
         effects: dict[str, Expression] = {
@@ -129,3 +136,8 @@ class Combinations:
 def _sum(parts: list[Expression]) -> Expression:
     start: Expression = Number(0.0)
     return reduce(lambda left, right: Operation("+", (left, right)), parts, start)
+
+
+def _has_past_of(expression: Expression, outcome: Expression) -> bool:
+    """Even in part: lag(y) may carry the dynamics of y / n."""
+    return any(leaf.lag and leaf.name in variable_names(outcome) for leaf in leaves(expression))

@@ -11,6 +11,7 @@ import pandas as pd
 from tabulate import tabulate
 
 from xpanel.errors import ModelError, nearest_names, require_count
+from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.result import Result
 
@@ -26,7 +27,14 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
-_STATISTICS = {"n_factors": "Factors", "n_moments": "Moments", "bic": "BIC"}
+_STATISTICS = {
+    "n_averages": "Averages",
+    "n_factors": "Factors",
+    "n_moments": "Moments",
+    "bic": "BIC",
+}
+_DETAILS = ("Effects", "Correction")  # rows of the summary that tell a method's variants apart
+_LEADING = ("Dependent variable", "Method", *_DETAILS)
 _NUMBER = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
 
 
@@ -115,9 +123,10 @@ def compare(
         The number of decimals.
     """
     columns, labels, digits = named_fits(fits), labels or {}, require_count("digits", digits)
-    if not all(0 < level < 1 for level in stars):
+    stars = stars or ()
+    if not isinstance(stars, Sequence) or not all(0 < level < 1 for level in stars):
         raise ModelError(f"stars lists p-values between 0 and 1, such as 0.05, not {stars!r}.")
-    tables = [fit.tidy() for fit in columns.values()]
+    tables = spelt_alike(list(columns.values()), Result.tidy)
     outcomes = [parse_formula(fit.formula).dependent.label for fit in columns.values()]
     shown = chosen_terms(tables, terms)
     chosen_terms(tables, [name for name in labels if name not in outcomes])
@@ -142,7 +151,10 @@ def compare(
         {"Dependent variable": labels.get(outcome, outcome), **_facts(fit, digits)}
         for outcome, fit in zip(outcomes, columns.values(), strict=True)
     ]
-    names = dict.fromkeys(name for column in facts for name in column)
+    names = sorted(
+        dict.fromkeys(name for column in facts for name in column),
+        key=lambda name: name not in _LEADING,
+    )
     levels = enumerate(sorted(stars, reverse=True), start=1)
     note = ", ".join(f"{'*' * count} p < {level:g}" for count, level in levels)
     return Table(
@@ -164,6 +176,20 @@ def named_fits(fits: Fits) -> dict[str, Result]:
     return named
 
 
+def spelt_alike(
+    fits: Sequence[Result], table: Callable[[Result], pd.DataFrame]
+) -> list[pd.DataFrame]:
+    """Each fit's table by term, with lag(x, 1) called lag(x) if an earlier fit calls it so."""
+    first: dict[Expression, str] = {}
+    tables = []
+    for fit in fits:
+        terms = parse_formula(fit.formula).regressors
+        tables.append(
+            table(fit).rename({t.label: first.setdefault(t.expression, t.label) for t in terms})
+        )
+    return tables
+
+
 def chosen_terms(tables: Sequence[pd.DataFrame], terms: Sequence[str] | None) -> list[str]:
     known = list(dict.fromkeys(term for table in tables for term in table.index))
     chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
@@ -174,7 +200,9 @@ def chosen_terms(tables: Sequence[pd.DataFrame], terms: Sequence[str] | None) ->
 
 
 def _facts(fit: Result, digits: int) -> dict[str, str]:
-    facts = {"Method": fit.method, "Standard errors": fit.vcov}
+    facts = {"Method": fit._record.title}
+    facts |= {key: text for key, text in fit._record.details.items() if key in _DETAILS}
+    facts |= {"Standard errors": fit.vcov}
     facts |= {"Observations": f"{fit.nobs:,}", "Units": f"{fit.n_units:,}"}
     for name, value in fit.statistics.items():
         label = _STATISTICS.get(name)

@@ -86,7 +86,7 @@ class Result(Output):
     def draws(self) -> pd.DataFrame:
         """After a bootstrap, the coefficients of each draw; NaN where a draw failed."""
         if self._record.draws is None:
-            raise _Unavailable("This fit has no draws. Fit it with vcov='bootstrap'.")
+            raise Unavailable("This fit has no draws. Fit it with vcov='bootstrap'.")
         draws = pd.DataFrame(self._record.draws.params, columns=self._record.terms, copy=True)
         return draws.rename_axis(index="draw", columns="term")
 
@@ -129,7 +129,7 @@ class Result(Output):
     def factors(self) -> xr.DataArray:
         """Principal components by period and factor: orthogonal, each of mean square one."""
         if "factors" not in self._record.tables:
-            raise _Unavailable(f"A {self.method} fit estimates no factors. See ife and pc.")
+            raise Unavailable(f"A {self.method} fit estimates no factors. See ife and pc.")
         table = self._record.tables["factors"]
         coords = {table.index.name: table.index, "factor": 1 + np.arange(table.shape[1])}
         return xr.DataArray(table.to_numpy(float, copy=True), coords, list(coords), "factors")
@@ -270,14 +270,14 @@ class Result(Output):
 
     def _unit_output(self, name: str) -> xr.DataArray:
         if self._unit_outputs is None:
-            raise _Unavailable(f"A saved result holds no unit's data. Fit again for {name}.")
+            raise Unavailable(f"A saved result holds no unit's data. Fit again for {name}.")
         if name not in self._unit_outputs:
             others = " and ".join(key for key in self._unit_outputs if key != WITH_FACTORS)
-            raise _Unavailable(f"A {self.method} fit has no {name}, only {others}.")
+            raise Unavailable(f"A {self.method} fit has no {name}, only {others}.")
         return self._unit_outputs[name]()
 
 
-class _Unavailable(ModelError, AttributeError):
+class Unavailable(ModelError, AttributeError):
     """Also an AttributeError, so that `hasattr` and tab completion work."""
 
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import xarray as xr
 
+from xpanel.data.lazy_ids import with_lazy_ids
 from xpanel.data.locations import Location
 from xpanel.data.panel import TIME
 from xpanel.errors import StoreError
@@ -19,7 +20,10 @@ def open_panel(path: PathLike) -> xr.Dataset:
 
     Only the periods are loaded. A lost or damaged chunk raises `StoreError` when it is read.
     """
-    return open_store(path, lazy=True)
+    ds = open_store(path, lazy=True)
+    for dim in ds.dims:
+        ds = with_lazy_ids(ds, dim)
+    return ds
 
 
 def open_store(path: PathLike, lazy: bool) -> xr.Dataset:

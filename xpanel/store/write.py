@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasMultiIndex
 
 from xpanel.data.locations import Location
 from xpanel.data.panel import TIME, UNIT, Panel, units_per_chunk, with_dims
@@ -46,7 +47,7 @@ def _as_stored(ds: xr.Dataset) -> xr.Dataset:
     calendar = Panel.of(ds).calendar
     if TIME in ds.coords and ds[TIME].dtype.kind not in "iufM":
         ds = ds.assign_coords({TIME: (TIME, calendar.periods[calendar.positions], ds[TIME].attrs)})
-    if isinstance(ds.indexes.get(UNIT), pd.MultiIndex):
+    if isinstance(ds.xindexes.get(UNIT), PandasMultiIndex):
         ds = ds.reset_index(UNIT)
     chunks = {UNIT: min(ds.sizes[UNIT], units_per_chunk(ds.sizes[TIME]))}
     variables = {name: _plain(variable, chunks) for name, variable in ds.variables.items()}

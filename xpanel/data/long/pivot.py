@@ -104,9 +104,15 @@ class Pivot:
         parts = [column.to_numpy() for column in ids.columns]
         if not self.id_names:
             return {UNIT: xr.Variable(UNIT, parts[0], {"long_name": self._survey.options.ids[0]})}
-        numbers = self.n_units + np.arange(len(ids))
         coords = {n: xr.Variable(UNIT, part) for n, part in zip(self.id_names, parts, strict=True)}
-        return coords | {UNIT: xr.Variable(UNIT, numbers, {"id_columns": self.id_names})}
+        return coords | {UNIT: xr.Variable(UNIT, _joined(ids), {"id_columns": self.id_names})}
+
+
+def _joined(ids: pa.Table) -> AnyArray:
+    """One id from several, such as DNK/12. Running numbers would not match across panels."""
+    texts = (column.cast(pa.string()) for column in ids.columns)
+    escaped = (pc.replace_substring_regex(text, r"([/\\])", r"\\\1") for text in texts)
+    return pc.binary_join_element_wise(*escaped, "/").to_numpy()
 
 
 def _spread(values: AnyArray, cells: Ints, shape: tuple[int, int], missing: object) -> AnyArray:

@@ -36,7 +36,8 @@ class BiasCorrected(Method):
         if own_lag not in formula.expressions:
             raise ModelError(
                 f"ccepbc corrects the bias from a lagged dependent variable. Add "
-                f"lag({dependent.label}) to the formula, or use ccep for a static model."
+                f"lag({dependent.label}) to the formula, or use ccep for a static model. Write an "
+                "error-correction model in levels."
             )
         sources = set(variable_names(dependent.expression))
         for term in formula.regressors:

@@ -78,6 +78,7 @@ def fit_cce(kind: type[Method], panel: Panel, model: CceModel, vcov: Vcov) -> Re
         details=report.details(method, survey, tally, panel) | {"Standard errors": errors_in_words},
         notes=notes + report.remarks(method),
         draws=draws,
+        statistics={"n_averages": len(design.labels.averages)},
     )
     return Result(record, unit_outputs(source, method, solution.params))
 

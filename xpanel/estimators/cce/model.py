@@ -63,6 +63,8 @@ class CceModel:
         for term in (*chosen, *parse_terms(extra_averages, variables)):
             distinct.setdefault(term.expression, term)
         underlying = list(dict.fromkeys(split_lag(expression)[0] for expression in distinct))
+        if not underlying and average_lags != 0:
+            raise ModelError("average_lags has no average to lag. Leave it out, or name averages.")
         lags = _lags_by_series(average_lags, underlying, panel)
         factors = tuple(parse_terms(common, variables))
         return cls(formula, (*distinct.values(),), lags, average_units, factors, trend, correction)

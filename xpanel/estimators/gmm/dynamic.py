@@ -25,6 +25,11 @@ from xpanel.model.expressions import lagged_label, longest_lag
 from xpanel.model.formula import Formula
 from xpanel.results.result import Result
 
+_STATIC = (
+    "Every regressor is taken as strictly exogenous, and is its own instrument. If one is a lag of "
+    "the dependent variable, write it with lag() of that same term, or list it under predetermined."
+)
+
 
 def fit_dynamic_gmm(
     panel: Panel,
@@ -72,6 +77,9 @@ def fit_dynamic_gmm(
             "For the levels": ", ".join(map(_for_levels, valid)) if system else "",
             "Effects": "unit and period" if model.period_effects else "unit",
         },
+        warnings=[]
+        if instruments or any(one.first_lag is not None for one in valid)
+        else [_STATIC],
         remarks=_remarks(model) if system else [],
         tests=serial_correlation_tests(problem, solved, cov, dummies),
     )
