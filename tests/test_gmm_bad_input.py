@@ -202,7 +202,7 @@ def test_an_observed_factor_must_be_common():
     ("name", "options", "message"),
     [
         ("factor", {"proxies": ["v11"]}, "no variable 'v11'.*Did you mean"),
-        ("factor", {"endogenous": ["X"]}, "'x'"),
+        ("factor", {"endogenous": ["xx"]}, "Did you mean 'x'"),
         ("factor", {"endogenous": ["w"]}, "'w', which is in no regressor"),
         ("factor", {"endogenous": ["x"]}, "both endogenous and predetermined"),
         ("factor", {"endogenous": 3}, "list of names"),

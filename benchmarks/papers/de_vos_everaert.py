@@ -66,3 +66,5 @@ def cells() -> Iterator[Cell]:
         simulate = design(500, n_periods, n_factors=n_factors, factor_strength=3, x_persistence=0.6)
         setting = f"500, {n_periods}, m = {n_factors}"
         yield Cell("4", setting, simulate, rows(lagged, FIGURES, printed))
+    simulate = design(100, 30, n_factors=2, factor_strength=3)
+    yield Cell("3", "100, 30", simulate, rows(resampled, FIGURES, "0.012 - 0.14"))
