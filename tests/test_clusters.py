@@ -138,12 +138,15 @@ def test_a_killed_job_resumes(folder):
     assert_same_fit(xp.load_result(folder / "out" / "slow.json"), uninterrupted)
 
 
-def test_a_worker_job_that_ends_is_replaced(folder):
+@pytest.mark.parametrize("cores", [1, 2])  # workers are named after their job in two ways
+def test_a_worker_job_that_ends_is_replaced(folder, monkeypatch, cores):
+    monkeypatch.setitem(PLACES, "slurm", QUEUE.replace("cores = 1", f"cores = {cores}"))
     ids = folder.parent / "ids"
-    with running(folder, "slurm", slow_model(10**6)):
+    with running(folder, "slurm", slow_model(10**6)) as process:
         wait_until(lambda: saved_draws(folder))
         os.killpg(int(ids.read_text()), signal.SIGKILL)
-        wait_until(lambda: len(ids.read_text().split()) == 2)
+        wait_until(lambda: len(ids.read_text().split()) == 2 or process.poll() is not None)
+        assert process.poll() is None, (folder / "log").read_text()
         before = saved_draws(folder)
         wait_until(lambda: saved_draws(folder) > before)
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from distributed import Scheduler, SchedulerPlugin
 from distributed.deploy import ProcessInterface
 
 from xpanel.engine.clusters.access import WORKER_ENVIRONMENT, Access
@@ -92,13 +93,30 @@ def _log_directives(options: Queue, logs: Path) -> list[str]:
     return [f"--output={shlex.quote(str(logs).replace('%', '%%') + '/worker-%j.log')}"]
 
 
+def _job_of(worker_name: object, options: Queue) -> str:
+    """A job's workers have its name, with a number after it if there are several."""
+    return str(worker_name).rpartition("-")[0] if options.cores > 1 else str(worker_name)
+
+
+class _Arrivals(SchedulerPlugin):
+    """The jobs that have reached the scheduler, also those that came and went between checks."""
+
+    def __init__(self, options: Queue) -> None:
+        self._options = options
+        self.jobs: set[str] = set()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.jobs.add(_job_of(scheduler.workers[worker].name, self._options))
+
+
 class _Keeper:
     """Keeps the wanted number of jobs in the queue, since each ends at its walltime."""
 
     def __init__(self, cluster: Any, options: Queue, logs: Path) -> None:
         self._cluster, self._options, self._logs = cluster, options, logs
-        self._have_worked: set[str] = set()
         self._wanted = options.jobs
+        self._arrivals = _Arrivals(options)
+        cluster.scheduler.add_plugin(self._arrivals)
 
     def submit(self) -> None:
         async def scale() -> None:
@@ -116,9 +134,8 @@ class _Keeper:
 
     def replace_ended_jobs(self) -> None:
         jobs = dict(self._cluster.workers)
-        names = {str(worker.name) for worker in list(self._cluster.scheduler.workers.values())}
-        working = {job for job in jobs if any(f"{n}-".startswith(f"{job}-") for n in names)}
-        self._have_worked |= working
+        workers = list(self._cluster.scheduler.workers.values())
+        working = {_job_of(worker.name, self._options) for worker in workers}
         queued = self._queued_ids() if working != set(self._cluster.worker_spec) else None
         if queued is None:
             return
@@ -126,12 +143,12 @@ class _Keeper:
         ended = set(self._cluster.worker_spec) - alive
         if not ended:
             return
-        if failed := ended - self._have_worked:  # another try would fail in the same way
+        if failed := ended - self._arrivals.jobs:  # another try would fail in the same way
             self._wanted -= len(failed)
             logger.warning("A worker job ended before it reached the scheduler: see %s", self._logs)
         if not self._wanted:
             raise ClusterError(f"No worker job could start. See their logs in {self._logs}.")
-        self._have_worked -= ended
+        self._arrivals.jobs -= ended  # their names go to the next jobs
         self._cluster.sync(self._cluster.scale_down, list(ended))
         self.submit()
 
