@@ -132,6 +132,13 @@ def test_the_sheet_is_the_one_with_the_keys(tmp_path):
         xp.read_table(path, **KEYS, sheet="news")
 
 
+def test_only_a_workbook_has_sheets(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("\n".join(",".join(map(str, row)) for row in sheet_of(1)))
+    with pytest.raises(xp.DataError, match="is for xlsx files"):
+        xp.read_table(path, **KEYS, sheet="new")
+
+
 def test_a_sheets_numbers_do_not_depend_on_how_its_text_is_read(tmp_path):
     path = workbook(tmp_path, data=sheet_of(1.234, "1,234", "#N/A", True))
     with pytest.raises(xp.DataError, match=r"'1,234' in row 4 .* decimal="):

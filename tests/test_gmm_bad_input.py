@@ -227,6 +227,7 @@ def test_an_observed_factor_must_be_common():
         ("regularize", {"n_factors": 5}, "between 1 and the 4"),
         ("regularize", {"n_factors": "ER"}, "n_factors='ER'"),
         ("regularize", {"criterion": "bic"}, "criterion='bic'"),
+        ("regularize", {"criterion": "GR", "n_factors": 1}, "criterion is for"),
         ("regularize", {"seed": -1}, "seed must be"),
         ("bic", {"weights": [f"first(y) + {k}" for k in range(40)]}, "3,240 subsets"),
         ("difference", {"system": "yes"}, "system='yes'"),

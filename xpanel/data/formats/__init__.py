@@ -29,7 +29,10 @@ def open_tables(
     files = [file for source in named for file in _matches(Location.of(source))]
     if not files:
         raise DataError("The list of files is empty. Name at least one.")
-    return [_open_table(file, keys, encoding, sheet) for file in files]
+    tables = [_open_table(file, keys, encoding, sheet) for file in files]
+    if sheet is not None and not any(isinstance(table, workbook.SheetTable) for table in tables):
+        raise DataError(f"sheet={sheet!r} is for xlsx files, and {files[0]} is none. Leave it out.")
+    return tables
 
 
 def _matches(source: Location) -> list[Location]:

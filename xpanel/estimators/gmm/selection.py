@@ -45,6 +45,10 @@ class Selection:
         require_count("seed", self.seed)
         if self.select and not self.n_proxies:
             raise ModelError(f"select={self.select!r} has no proxies to choose from. Name some.")
+        if self.criterion != "ER" and self.mock_seed is None:
+            raise ModelError(
+                "criterion is for select='regularize' with n_factors='auto'. Leave it out."
+            )
         if self.n_factors is None:
             return
         if not self.select and self.n_factors != self.n_proxies:
