@@ -1,4 +1,4 @@
-"""Speed and memory of the CCE estimators: `python benchmarks/cce.py [plm read scale long]`.
+"""Speed and memory of the CCE estimators: `python benchmarks/cce.py [plm read scale long wide]`.
 
 `plm` needs R with the plm package. `scale` needs 8 GB of disk under TMPDIR.
 """
@@ -82,5 +82,19 @@ def long() -> None:
         print(f"ccepbc, N=1,000, T=2,000, {missing:.0%} missing: {elapsed:.2f} s, {peak:.2f} GB")
 
 
+def fit_all(store: Path) -> None:
+    ds = xp.open_panel(store)
+    ds.panel.ccepbc("y ~ lag(y) + " + " + ".join(name for name in ds if name != "y"))
+
+
+def wide() -> None:
+    further = {
+        f"x{seed}": xp.simulate.de_vos_everaert(2_000_000, seed=seed).x for seed in range(11)
+    }
+    with stored(xp.simulate.de_vos_everaert(2_000_000)[["y"]].assign(further)) as store:
+        elapsed, peak = in_fresh_process(fit_all, store)
+    print(f"ccepbc, 2 million x 21, 12 variables: {elapsed:.1f} s, {peak:.2f} GB")
+
+
 if __name__ == "__main__":
-    run(plm, read, scale, long)
+    run(plm, read, scale, long, wide)
