@@ -75,7 +75,7 @@ class Pivot:
                 codes = coded.indices.fill_null(-1).to_numpy() + 1
                 texts[name] = CodedText(labels, _spread(codes, cells, shape, 0))
             else:
-                missing = np.datetime64("NaT") if column.type == DATES else np.nan
+                missing = np.datetime64("NaT", "us") if column.type == DATES else np.nan
                 wide = _spread(column.to_numpy(), cells, shape, missing)
                 values[name] = xr.Variable((UNIT, TIME), wide)
         coords = self._coords(ids)
