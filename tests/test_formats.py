@@ -101,7 +101,7 @@ def test_parquet_types(tmp_path):
     assert (ds.unit.item(), ds.code.item()) == (2**53 + 1, "1")
     assert ds.time.dt.quarter.values.tolist() == [4, 1]
     assert (ds.until.dt.year[0, 0], ds.local.dt.year[0, 0]) == (9999, 2002)
-    numbers = ds[["money", "flag", "nothing"]].to_array()[:, 0]
+    numbers = ds[["money", "flag", "nothing"]].to_dataarray()[:, 0]
     np.testing.assert_array_equal(numbers, [[0.1, np.nan], [1, np.nan], [np.nan, np.nan]])
     stored = through_a_store(tmp_path / "t.parquet", tmp_path / "s.zarr", columns=list(ds))
     assert_same_panel(stored, ds)
