@@ -10,6 +10,7 @@ from scipy.stats import chi2
 
 import xpanel as xp
 from tests import plain_pc as plain
+from tests.minima import sums_of_squares
 from tests.panels import DYNAMIC, STATIC, assert_same_fit, make_panel, quietly
 
 KERNELS = {
@@ -127,6 +128,13 @@ def test_ife_passes_by_the_local_minimum_that_fixed_effects_lead_to():
     assert local > best + 0.5
     assert lower < higher
     same(ds.panel.ife("y ~ x", n_factors=1, correction=None).params, best)
+
+
+@pytest.mark.parametrize("seed", [32, 50, 224, 275, 834, 1106, 1631, 1665])  # few starts fail here
+def test_ife_finds_the_lowest_of_several_minima(seed):
+    own, ends = sums_of_squares(seed)
+    assert ends.max() > 1.001 * ends.min()
+    assert own < (1 + 1e-9) * ends.min()
 
 
 def test_the_test_of_additive_effects():

@@ -6,6 +6,8 @@ lower the sum, the alternating step is taken, which always does.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,9 @@ from xpanel.kernels.components import NEGLIGIBLE, Blocks, residual_weights
 from xpanel.kernels.moments import pooled_slopes
 
 MAX_STEPS = 1_000
-_SPARE_DIRECTIONS = 6
+_SPARE_DIRECTIONS = 12
+_MOST_CHOICES = 20
+_FAR = np.geomspace(0.4, 5, 12)  # in residuals
 _SEARCH = 1e-4
 _SAME_VALLEY = 3e-3  # a difference in fit, as a share of the residual's standard deviation
 _ROUNDING = 1e-20  # of the outcome's variation, in a step
@@ -61,16 +65,30 @@ def least_squares_with_factors(moments: Moments, count: int, tolerance: float = 
 
 
 def _starts(blocks: Blocks, count: int, weights: Floats) -> list[Floats]:
-    """Without factors; zero; net of factors from all series or from the regressors; far off."""
-    ordinary, totals = pooled_slopes(blocks.totals), blocks.totals.diagonal()
+    """Net of factors from all series or from the regressors; without factors; zero; far off.
+
+    Minima differ in which components they take for the factors, so several choices are tried.
+    """
+    ordinary = pooled_slopes(blocks.totals)
     of_all = blocks.spectrum(weights)[1]
     of_regressors = blocks.spectrum(weights * (np.arange(len(weights)) > 0))[1]
-    bases = (of_all[:, :count], of_all[:, : 2 * count], of_regressors[:, :count])
+    spare = next((n for n in (3, 2) if comb(count + n, n) <= _MOST_CHOICES), 1)
+    choices = combinations(range(min(count + spare, len(of_all) - 1)), count)
+    bases = [of_all[:, list(choice)] for choice in choices]
+    bases += [of_all[:, : 2 * count], of_regressors[:, :count]]
     netted = [pooled_slopes(blocks.rest(basis)) for basis in bases]
-    # Changes that would move the fit by twice the residual, in fixed directions that look random.
-    far = np.cos(np.outer([0, 2, 5], np.arange(1, len(totals))))
-    far *= 2 * np.sqrt(_unexplained(blocks) / totals[1:])
+    far = _far_changes(blocks)
     return [*netted, ordinary, np.zeros_like(ordinary), *(ordinary + far), *(ordinary - far)]
+
+
+def _far_changes(blocks: Blocks) -> Floats:
+    """Changes that move the fit by multiples of the residual, in directions that look random."""
+    sizes = np.sqrt(blocks.totals.diagonal()[1:])
+    values, vectors = np.linalg.eigh(blocks.totals[1:, 1:] / np.outer(sizes, sizes))
+    whitening = (vectors / np.sqrt(np.maximum(values, NEGLIGIBLE))) @ vectors.T / sizes
+    directions = np.cos(np.outer(np.arange(len(_FAR)) ** 2, np.arange(1, len(sizes) + 1)))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return np.sqrt(_unexplained(blocks)) * _FAR[:, np.newaxis] * directions @ whitening
 
 
 def _unexplained(blocks: Blocks) -> float:
