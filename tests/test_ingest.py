@@ -100,7 +100,7 @@ def test_real_panels_are_read_as_pandas_reads_them(name, unit, tmp_path):
     expected = frame.select_dtypes("number").to_xarray().sortby([unit, "year"])
     ds = through_a_store(file, tmp_path / "s.zarr", unit=unit)
     assert_same_panel(ds, xp.read_table(file, unit=unit, time="year"))
-    np.testing.assert_array_equal(ds[list(expected)].to_dataarray(), expected.to_array())
+    np.testing.assert_array_equal(ds[list(expected)].to_dataarray(), expected.to_dataarray())
 
 
 def test_rows_that_do_not_fit_are_sorted_on_disk(tmp_path, monkeypatch):
