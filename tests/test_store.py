@@ -1,7 +1,10 @@
 import json
 import shutil
+import threading
+import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -124,6 +127,26 @@ def test_overwriting_is_refused_or_all_or_nothing(store):
     with pytest.raises(xp.StoreError, match="No space left"):
         xp.save_panel(broken, store, overwrite=True)
     xr.testing.assert_identical(xp.open_panel(store).compute(), before)
+    assert list(store.parent.iterdir()) == [store]
+
+
+def test_a_failed_write_waits_for_its_other_tasks_before_it_cleans_up(store):
+    both_started, slow_one_ended = threading.Barrier(2), threading.Event()
+
+    def fail_or_linger(block, block_id=None):
+        if block_id[0] < 2:
+            both_started.wait(60)
+            if block_id[0] == 0:
+                raise OSError("No space left on device")
+            time.sleep(0.5)
+            slow_one_ended.set()
+        return block
+
+    broken = make_panel().chunk(unit=10)
+    broken["y"].data = broken.y.data.map_blocks(fail_or_linger, dtype=float, name="lingering")
+    with dask.config.set(num_workers=2), pytest.raises(xp.StoreError, match="No space left"):
+        xp.save_panel(broken, store, overwrite=True)
+    assert slow_one_ended.is_set()
     assert list(store.parent.iterdir()) == [store]
 
 

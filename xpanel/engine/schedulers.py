@@ -1,11 +1,14 @@
 """Computing a Dask collection wherever Dask is set to run, with progress."""
 
 from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.callbacks import Callback
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from xpanel.engine.progress import Report, progress
@@ -13,16 +16,20 @@ from xpanel.engine.progress import Report, progress
 _POLL_SECONDS = 1.0
 
 
-def compute(collection: Any, label: str) -> Any:
+def compute(collection: Any, label: str, *, writes: bool = False) -> Any:
+    """Dask raises an error while other tasks run on. With `writes`, its threads end first."""
     get = dask.base.get_scheduler(collections=[collection])
     client = getattr(get, "__self__", None)  # a distributed.Client schedules with its own method
     with progress(label) as report:
         if hasattr(client, "run_on_scheduler"):
             return _compute_on_cluster(client, collection, report)
+        if writes and get is dask.threaded.get and not dask.config.get("pool", None):
+            with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+                return _compute_locally(collection, report, pool=pool)
         return _compute_locally(collection, report)
 
 
-def _compute_locally(collection: Any, report: Report) -> Any:
+def _compute_locally(collection: Any, report: Report, **options: Any) -> Any:
     def after_task(_key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
         done = len(state["finished"])
         report(done, done + sum(len(state[stage]) for stage in ("ready", "waiting", "running")))
@@ -31,7 +38,7 @@ def _compute_locally(collection: Any, report: Report) -> Any:
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
     # Dask's threads already fill the cores, and BLAS threads on top only contend.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        return dask.compute(collection, callbacks=callbacks)[0]
+        return dask.compute(collection, callbacks=callbacks, **options)[0]
 
 
 @cache

@@ -37,7 +37,7 @@ def save_panel(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> No
             write_empty_chunks=True,
             compute=False,
         )
-        compute(writes, "Writing the store")
+        compute(writes, "Writing the store", writes=True)
         mark_finished(scratch, keys)
 
 
