@@ -18,8 +18,8 @@ import psutil
 import pytest
 
 import xpanel as xp
+from tests.jobs.test_jobs import MODELS, assert_results, write_job
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
-from tests.test_jobs import MODELS, assert_results, write_job
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins need Linux")
 

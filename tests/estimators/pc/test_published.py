@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests import plain_pc, shared
-from tests.test_cce_published import GROWTH, close
+from tests.estimators.cce.test_published import GROWTH, close
 
 PANELS = ("produc", "cigar", "rd_spillovers", "xtdcce2_pwt")
 CIGAR = "log(sales) ~ log(price/cpi) + log(ndi/cpi)"

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xpanel as xp
+from tests.cli.test_cli import KEYS, xpanel
+from tests.estimators.pc.test_plain import grouped, integrated
 from tests.panels import DYNAMIC, STATIC, assert_same_fit, counting_reads, make_panel, quietly
-from tests.test_cli import KEYS, xpanel
-from tests.test_pc_plain import grouped, integrated
 from xpanel import methods
 from xpanel.engine.resample import Counts
 

@@ -6,9 +6,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xpanel as xp
+from tests.estimators.pc.test_engine import CALLS, figures, panel_for
+from tests.estimators.pc.test_plain import grouped, integrated
 from tests.panels import STATIC, assert_same_fit, counting_reads, make_panel, quietly
-from tests.test_pc_engine import CALLS, figures, panel_for
-from tests.test_pc_plain import grouped, integrated
 from xpanel import methods
 
 ESTIMATORS = [

@@ -25,7 +25,9 @@ from tests.tables import (
 )
 from xpanel.data.formats import statistical, table
 
-SAS_FILE = Path(__file__).parent / "fixtures" / "firms.sas7bdat"  # CLEAN and a date, by ReadStat
+SAS_FILE = (
+    Path(__file__).parents[1] / "fixtures" / "firms.sas7bdat"
+)  # CLEAN and a date, by ReadStat
 WRITERS = {
     "t.parquet": lambda frame, path: frame.set_index("firm").to_parquet(path),
     "t.dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),

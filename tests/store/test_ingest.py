@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import xpanel as xp
 from tests import shared
+from tests.cli.test_cli import xpanel
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
 from tests.tables import CLEAN, KEYS, assert_same_panel, clean_panel, save, through_a_store
-from tests.test_cli import xpanel
 from xpanel.data import panel
 from xpanel.data.formats import delimited, table
 from xpanel.data.long.survey import Survey

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import xpanel as xp
+from tests.cli.test_cli import xpanel
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
-from tests.test_cli import xpanel
 from xpanel.jobs.file import read_job
 from xpanel.jobs.run import Task
 
@@ -139,7 +139,7 @@ def test_a_running_scheduler_is_used_and_left_running(tmp_path, cluster, key):
 
 @pytest.mark.parametrize("name", ["queue", "allocation", "local"])
 def test_the_shipped_job_files_fit_their_models(tmp_path, name):
-    job = read_job(Path(__file__).parents[1] / "cluster" / f"{name}.toml")
+    job = read_job(Path(__file__).parents[2] / "cluster" / f"{name}.toml")
     ds = xp.simulate.de_vos_everaert(1000, rho=0.3).compute()
     for model in job.models:
         Task(model, tmp_path, "").run(ds)

@@ -8,8 +8,8 @@ from click.testing import CliRunner
 
 import xpanel as xp
 from tests import shared
+from tests.estimators.cce.test_published import GROWTH
 from tests.panels import DYNAMIC, make_panel
-from tests.test_cce_published import GROWTH
 from xpanel.cli import main
 
 KEYS = ("--unit", "firm", "--time", "year")

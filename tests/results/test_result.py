@@ -10,7 +10,7 @@ from scipy import stats
 import xpanel as xp
 from tests.panels import make_panel
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from tests.panels import DYNAMIC, assert_same_fit, make_panel
 from xpanel.data import panel
 from xpanel.store.read import store_fingerprint
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpanel as xp
+from tests.cli.test_cli import xpanel
 from tests.gmm_panels import FITS, MODEL, short_panel
 from tests.panels import assert_same_fit, counting_reads
-from tests.test_cli import xpanel
 from xpanel.engine import source
 from xpanel.engine.resample import Counts
 from xpanel.estimators.gmm import spread
