@@ -1,12 +1,14 @@
 """A few thousand units in memory: what every block function receives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xpanel.arrays import AnyArray, Floats, Ints, Mask
+from xpanel.data.labels import MISSING, Labels, factorize
 from xpanel.data.panel import Panel
 from xpanel.errors import DataError, counted
 
@@ -53,16 +55,54 @@ class Tile:
     Arrays come out as (period, unit), so that a lag is a slice and work on units is vectorised.
     """
 
-    start: int  # the first unit's position in the panel
+    start: int  # the first unit's position among those that are fitted
     n_units: int
     raw: Mapping[str, AnyArray]  # (unit, time) as stored, of length one where a dimension lacks
     n_periods: int
     positions: Ints | None  # where the stored periods sit on the calendar, if not one to one
+    kept: Mask | None = None  # (period, unit): the rows that may be fitted, if not all
+    weights: Floats | None = None  # (period or 1, unit), positive where kept and else zero
+    in_panel: Ints | None = None  # the units' positions in the Dataset, if some are skipped
+    cache: dict[Any, Any] = field(default_factory=dict)  # of what depends on `raw` alone
     _checks: int = 0
+
+    @property
+    def units(self) -> Ints:
+        """Each unit's position in the Dataset."""
+        return self.start + np.arange(self.n_units) if self.in_panel is None else self.in_panel
 
     def select(self, units: Ints) -> "Tile":
         raw = {name: a if len(a) == 1 else a.take(units, axis=0) for name, a in self.raw.items()}
-        return Tile(self.start, len(units), raw, self.n_periods, self.positions)
+        kept = None if self.kept is None else self.kept.take(units, axis=1)
+        weights = None if self.weights is None else self.weights.take(units, axis=1)
+        calendar = (self.n_periods, self.positions)
+        return Tile(self.start, len(units), raw, *calendar, kept, weights, self.units[units])
+
+    def keeping(self, rows: Mask) -> "Tile":
+        """The tile with only these of its rows to be fitted. Lags still reach the others."""
+        if rows.all():
+            return self
+        kept = np.broadcast_to(rows, (self.n_periods, self.n_units))
+        weights = None if self.weights is None else self.weights * rows
+        return replace(self, kept=kept if self.kept is None else kept & self.kept, weights=weights)
+
+    def weighted(self, weights: Floats) -> "Tile":
+        """The tile with its weights times these. A row whose weight is zero is not fitted."""
+        tile = self.keeping(weights > 0)
+        if tile.weights is not None:
+            weights = weights * tile.weights
+        elif tile.kept is not None:
+            weights = weights * tile.kept
+        return replace(tile, weights=weights)
+
+    def labels(self, name: str) -> Labels:
+        if (key := ("labels", name)) not in self.cache:
+            codes, distinct = factorize(self.raw[name])
+            codes = np.ascontiguousarray(codes.T)
+            if len(codes) > 1:
+                codes = self.on_calendar(codes, MISSING)
+            self.cache[key] = Labels(np.broadcast_to(codes, (len(codes), self.n_units)), distinct)
+        return self.cache[key]
 
     def numbers(self, name: str) -> Floats:
         """A variable in float64, NaN where it is missing. Do not write to the result."""
@@ -98,9 +138,8 @@ class Tile:
         unit, period = (int(index) for index in np.argwhere(bad.T)[0])
         example = np.asarray(values[period, unit]).item()
         count = int(bad.sum())
-        raise BadValues(
-            self._checks, subject, problem, advice, count, self.start + unit, period, example
-        )
+        place = (int(self.units[unit]), period)
+        raise BadValues(self._checks, subject, problem, advice, count, *place, example)
 
     def _numbers_from_text(self, name: str) -> Floats:
         text = self.on_calendar(self.raw[name].T.astype(object), None)

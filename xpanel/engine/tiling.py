@@ -53,7 +53,8 @@ class Tiling:
             last = min(first + self.tile_units, n_units)
             own = {name: array[first:last] for name, array in zip(self.names, arrays, strict=True)}
             raw = {**self.template.raw, **own}
-            yield replace(self.template, start=start + first, n_units=last - first, raw=raw)
+            size = last - first
+            yield replace(self.template, start=start + first, n_units=size, raw=raw, cache={})
 
 
 def _sums_or_fault(function: Callable[[Tile], Any], tile: Tile) -> Any:
