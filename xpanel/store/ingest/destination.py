@@ -1,0 +1,105 @@
+"""The store that an ingest makes or adds to."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+import xarray as xr
+
+from xpanel.data.calendar import Calendar
+from xpanel.data.formats.table import Table
+from xpanel.data.locations import Location
+from xpanel.data.long import lookalikes
+from xpanel.data.long.options import Options
+from xpanel.data.long.pivot import Pivot, whole_units
+from xpanel.data.long.survey import Survey
+from xpanel.engine.progress import Report, progress
+from xpanel.files import PathLike
+from xpanel.store.ingest.budget import Budget
+from xpanel.store.ingest.report import Filling
+from xpanel.store.ingest.sorting import sort_on_disk
+from xpanel.store.ingest.stored import StoredTable
+from xpanel.store.ingest.writer import BlockWriter, Spool
+from xpanel.store.places import replacing_store
+
+
+class Contents(NamedTuple):
+    """What the whole store holds after an ingest."""
+
+    n_units: int
+    calendar: Calendar
+    fillings: list[Filling]
+
+
+@dataclass(frozen=True)
+class Destination:
+    options: Options  # the user's, with what an existing store has settled
+    _earlier: StoredTable | None
+    _scratch: Location
+    _folder: Path
+
+    @property
+    def tables(self) -> list[Table]:
+        """What the survey must look at before the files."""
+        return [self._earlier] if self._earlier else []
+
+    def write(self, survey: Survey, budget: Budget) -> Contents:
+        earlier, pivot = self._earlier, Pivot(survey)
+        if earlier:
+            earlier.warn_of_a_finer_grid(survey)
+        like = earlier.dataset if earlier else xr.Dataset()
+        writer = BlockWriter(self._scratch, pivot, self._folder, like)
+        with progress("Sorting and writing") as report:
+            _write(survey, pivot, writer, budget, self._folder, report)
+        if earlier:
+            earlier.refuse_change()
+        return Contents(pivot.n_units, survey.calendar, writer.fillings())
+
+
+@contextmanager
+def destination(
+    store: PathLike, options: Options, *, append: bool, overwrite: bool
+) -> Iterator[Destination]:
+    """What is written to it takes the place of the store if the block succeeds."""
+    earlier = StoredTable(store, options) if append else None
+    with replacing_store(Location.of(store), overwrite or append) as (scratch, folder):
+        yield Destination(earlier.options if earlier else options, earlier, scratch, folder)
+
+
+def _write(
+    survey: Survey, pivot: Pivot, writer: BlockWriter, budget: Budget, folder: Path, report: Report
+) -> None:
+    n_passed = 0  # each row passes twice: into the sort, and out of it
+
+    def counting(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        nonlocal n_passed
+        for batch in batches:
+            n_passed += len(batch)
+            report(n_passed, 2 * survey.n_rows)
+            yield batch
+
+    ordered = sort_on_disk(counting(survey.rows()), survey.schema, survey.id_fields, budget, folder)
+    n_periods = len(survey.calendar)
+    n_units = budget.block_units(n_periods, len(survey.schema))
+    has_text_ids = lookalikes.can_differ_in_spelling(column.type for column in survey.ids)
+    fingerprints = Spool(folder / "ids")
+    with closing(ordered), ThreadPoolExecutor(1) as background:
+        written = background.submit(lambda: None)
+        for rows in whole_units(counting(ordered), survey.id_fields, n_units, n_periods):
+            block = pivot.block(rows)
+            if has_text_ids:
+                fingerprints.append(lookalikes.fingerprints(block))
+            written.result()
+            written = background.submit(writer.add, block)
+        written.result()
+    if n_passed != 2 * survey.n_rows:
+        raise OSError(f"the sort returned {n_passed - survey.n_rows:,} of {survey.n_rows:,} rows")
+    if has_text_ids:
+        lookalikes.warn_of_lookalikes(
+            sort_on_disk(fingerprints, lookalikes.SCHEMA, lookalikes.SORT_FIELDS, budget, folder)
+        )
+    writer.finish()
