@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xpanel.arrays import AnyArray
 from xpanel.data.calendar import Calendar, Frequency, build_calendar
+from xpanel.data.labels import plain
 from xpanel.errors import DataError, FormulaError, listed, nearest_names
 
 UNIT, TIME = "unit", "time"
@@ -16,6 +18,7 @@ CHUNK_BYTES = 16 * 2**20  # of one variable as float64
 _TIME_NAMES = frozenset(
     {"time", "t", "year", "yr", "quarter", "qtr", "month", "week", "day", "date", "period", "wave"}
 )
+_NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 _SPELT_OTHERWISE = {  # Stata's prefixes
     "L": "Write a lag as lag(x) or lag(x, 2).",
     "D": "Write a difference as diff(x).",
@@ -106,11 +109,26 @@ class Panel:
     def varies_by_unit(self, name: str) -> bool:
         return self.unit_dim in self.dims_of(name)
 
+    def kind_of(self, name: str) -> Literal["numbers", "text", "dates"]:
+        array = self.array(name)
+        if array.dtype.kind == "O" and isinstance(array, np.ndarray):
+            is_numeric = pd.api.types.infer_dtype(array.ravel("K")) in _NUMERIC_OBJECTS
+            return "numbers" if is_numeric else "text"
+        if array.dtype.kind == "M":
+            return "dates"
+        return "numbers" if array.dtype.kind in "biuf" else "text"
+
+    def value_labels(self, name: str) -> dict[float, str]:
+        """What the codes of a numeric variable stand for, if its file said so."""
+        labels = self.variable(name).attrs.get("value_labels", {})
+        codes = {code: pd.to_numeric(code, errors="coerce") for code in labels}
+        return {plain(n): str(labels[code]) for code, n in codes.items() if not np.isnan(n)}
+
     def array(self, name: str) -> AnyArray:
         """A variable as a (unit, time) array, of length one along a dimension that it lacks."""
         lazy = self.varies_by_unit(name)
         variable = self.variable(name).to_base_variable()
-        if variable.dtype.kind in "Mmc":
+        if variable.dtype.kind in "mc":
             raise DataError(f"{name!r} holds {variable.dtype} values. Convert it to real numbers.")
         if lazy and variable.chunks is None and not variable._in_memory:
             # Opened from a file without Dask: asking for the array would load all of it.

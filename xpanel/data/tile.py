@@ -12,6 +12,11 @@ from xpanel.data.labels import MISSING, Labels, factorize
 from xpanel.data.panel import Panel
 from xpanel.errors import DataError, counted
 
+IF_INFINITE = (
+    "Set such values to NaN if they mean missing, or leave their rows out with where=. In a "
+    "store opened without xpanel.open_panel, infinity marks a chunk that has been lost."
+)
+
 
 @dataclass(eq=False)
 class BadValues(DataError):
@@ -106,20 +111,18 @@ class Tile:
 
     def numbers(self, name: str) -> Floats:
         """A variable in float64, NaN where it is missing. Do not write to the result."""
-        stored = self.raw[name]
-        if stored.dtype.kind in "biuf":
-            values = self.on_calendar(np.ascontiguousarray(stored.T, dtype=np.float64), np.nan)
-        else:
-            values = self._numbers_from_text(name)
-        self.refuse(
-            np.isinf(values),
-            values,
-            repr(name),
-            "is infinite",
-            "Set such values to NaN if they mean missing. In a store opened without "
-            "xpanel.open_panel, infinity marks a chunk that has been lost.",
-        )
+        values = self.floats(name)
+        self.refuse(np.isinf(values), values, repr(name), "is infinite", IF_INFINITE)
         return values
+
+    def floats(self, name: str) -> Floats:
+        """`numbers`, with any infinities left in."""
+        stored = self.raw[name]
+        if stored.dtype.kind == "M":
+            raise DataError(f"{name!r} holds {stored.dtype} values. Convert it to real numbers.")
+        if stored.dtype.kind not in "biuf":
+            return self._numbers_from_text(name)
+        return self.on_calendar(np.ascontiguousarray(stored.T, dtype=np.float64), np.nan)
 
     def on_calendar(self, stored: AnyArray, missing: object) -> AnyArray:
         """Spread a (stored period, unit) array over every period and unit of the tile."""

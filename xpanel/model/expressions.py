@@ -9,6 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from xpanel.data.labels import plain
+from xpanel.errors import listed
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "exp": np.exp,
@@ -22,14 +25,52 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "**": np.power,
 }
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
+# These give one, zero or NaN for true, false and unknown. "in" looks a variable up in a
+# `OneOf`, and "bool" passes a 0/1 variable on.
+CONDITIONS = frozenset({*COMPARISONS, "&", "|", "~", "in", "bool"})
 
 
 @dataclass(frozen=True)
 class Number:
-    value: float
+    value: float  # an int where a float would round it
 
     def __str__(self) -> str:
-        return f"{self.value:g}"
+        short = f"{self.value:g}"
+        return short if float(short) == self.value else str(self.value).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class Text:
+    """Quoted text. What it stands for depends on the variable that it is compared with."""
+
+    value: str
+
+    def __str__(self) -> str:
+        return f"'{self.value}'" if '"' in self.value else f'"{self.value}"'
+
+
+@dataclass(frozen=True)
+class Date:
+    value: np.datetime64
+
+    def __str__(self) -> str:
+        return f'"{plain(self.value)}"'
+
+
+@dataclass(frozen=True)
+class OneOf:
+    labels: frozenset[Any]  # as `plain` gives them
+
+    def __str__(self) -> str:
+        return f"({listed(sorted(map(repr, self.labels)), 3)})"
 
 
 @dataclass(frozen=True)
@@ -56,14 +97,22 @@ class Operation:
         if (series := differenced(self)) is not None:
             return f"diff({series})"
         parts = (f"({o})" if _is_arithmetic(o) else str(o) for o in self.operands)
-        return f" {self.name} ".join(parts)
+        return ("~" if self.name == "~" else "") + f" {self.name} ".join(parts)
 
 
-Expression: TypeAlias = Number | Variable | Operation
+Expression: TypeAlias = Number | Text | Date | OneOf | Variable | Operation
 
 
 def _is_arithmetic(expression: Expression) -> bool:
-    return isinstance(expression, Operation) and expression.name in OPERATORS
+    return isinstance(expression, Operation) and expression.name not in {*FUNCTIONS, "bool"}
+
+
+def is_condition(expression: Expression) -> bool:
+    return isinstance(expression, Operation) and expression.name in CONDITIONS
+
+
+def as_condition(expression: Expression) -> Expression:
+    return expression if is_condition(expression) else Operation("bool", (expression,))
 
 
 def lagged_label(label: str, lag: int) -> str:

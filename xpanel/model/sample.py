@@ -7,13 +7,8 @@ import numpy as np
 
 from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
-from xpanel.model.expressions import Expression, Number, Operation, Variable, split_lag
-
-_NOT_FINITE = {
-    "log": "takes the log of zero or less",
-    "sqrt": "takes the root of a negative number",
-    "/": "divides by zero",
-}
+from xpanel.model.expressions import Expression, as_condition
+from xpanel.model.series import computed, lagged, refuse_needed
 
 
 class Sample(NamedTuple):
@@ -35,51 +30,29 @@ def masked(series: Sequence[Floats], observed: Mask) -> Sample:
 
 
 class Evaluator:
-    """The values of expressions on one tile. Each underlying series is computed once."""
+    """The values of expressions on one tile.
+
+    A bad value, such as the log of zero, is an error if a kept row needs it, and else is missing.
+    """
 
     def __init__(self, tile: Tile) -> None:
         self._tile = tile
-        self._known: dict[Expression, Floats] = {}
 
     def sample(self, expressions: Sequence[Expression], rows: slice = slice(None)) -> Sample:
+        """The expressions on the kept rows that have them all."""
         series = [self.values(expression, rows) for expression in expressions]
         missing = np.isnan(series[0])
         for values in series[1:]:
             missing |= np.isnan(values)
-        return masked(series, ~missing)
+        kept = self._tile.kept
+        return masked(series, ~missing if kept is None else kept[rows] & ~missing)
+
+    def holds(self, condition: Expression) -> Mask:
+        """Where a condition is known to be true, in kept rows and others alike."""
+        return np.asarray(self.values(as_condition(condition)) == 1)
 
     def values(self, expression: Expression, rows: slice = slice(None)) -> Floats:
-        """A (period, unit) array, NaN where missing. Do not write to it."""
-        series, lag = split_lag(expression)
-        if series not in self._known:
-            self._known[series] = self._compute(series)
-        values = self._known[series]
-        first, last, _ = rows.indices(len(values))
-        if first >= lag:
-            return values[first - lag : last - lag]
-        padded = np.full((last - first, values.shape[1]), np.nan)
-        padded[lag - first :] = values[: max(last - lag, 0)]
-        return padded
-
-    def _compute(self, expression: Expression) -> Floats:
-        if isinstance(expression, Variable):
-            return self._tile.numbers(expression.name)
-        if isinstance(expression, Number):
-            return np.broadcast_to(expression.value, (self._tile.n_periods, self._tile.n_units))
-        return self._apply(expression)
-
-    def _apply(self, operation: Operation) -> Floats:
-        operands = [self.values(operand) for operand in operation.operands]
-        with np.errstate(all="ignore"):
-            result = operation.function(*operands)
-        missing = np.isnan(operands[0]) | np.isnan(operands[-1])
-        if operation.name == "**":
-            result[missing] = np.nan  # NaN ** 0 would be 1
-        self._tile.refuse(
-            ~(np.isfinite(result) | missing),
-            operands[-1] if operation.name == "/" else operands[0],
-            str(operation),
-            _NOT_FINITE.get(operation.name, "has no finite value"),
-            "Change the term, or set those cells to missing with ds.where(...).",
-        )
-        return result
+        """A (period, unit) array, NaN where missing, kept or not. Do not write to it."""
+        series, lag = computed(expression, self._tile)
+        refuse_needed(series.faults, lag, self._tile)
+        return lagged(series.values, lag, np.nan, rows)

@@ -60,6 +60,13 @@ class Combinations:
         by_expression = {term.expression: term.label for term in self._formula.regressors}
 
         def coefficient(node: ast.expr) -> Expression | None:
+            if isinstance(node, ast.Compare | ast.BoolOp) or isinstance(
+                getattr(node, "op", None), ast.Not
+            ):
+                raise FormulaError(
+                    "Cannot evaluate a condition on coefficients. Write arithmetic on them, and "
+                    "restrictions as in 'a + b = 1, c = 0'."
+                )
             if not isinstance(node, ast.Name | ast.Call):
                 return None
             if isinstance(node, ast.Name) and quoted.name(node.id) in self._labels:
@@ -121,6 +128,7 @@ class Combinations:
             return np.full(params.shape[:-1], expression.value)
         if isinstance(expression, Variable):
             return params[..., self._labels.index(expression.name)]
+        assert isinstance(expression, Operation)
         operands = [self.evaluate(operand, params) for operand in expression.operands]
         with np.errstate(all="ignore"):
             if expression.name == "abs":  # the modulus would lose a complex step

@@ -40,7 +40,7 @@ def fit(request):
 def test_unusable_values_are_counted_over_the_whole_panel(value, term, message, chunks):
     ds = make_panel()
     ds["w"] = (abs(ds.x) + 1).astype(object if isinstance(value, str) else float)
-    ds.w.values[[8, 20, 39], [5, 2, 23]] = value
+    ds.w.values[[8, 20, 39], [5, 2, 22]] = value
     with pytest.raises(xp.DataError, match=f"{message}.* unit u008 in period 2005"):
         (ds.chunk(unit=chunks) if chunks else ds).panel.ccep(f"y ~ x + {term}")
 

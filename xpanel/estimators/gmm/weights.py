@@ -54,5 +54,5 @@ def weight_values(weights: Sequence[Term], tile: Tile, evaluator: Evaluator) -> 
     """Each weight as (1, unit). Call it last, since it carries on the tile's count of checks."""
     expressions = [weight.expression for weight in weights]
     raw = {name: evaluator.values(Variable(name))[:1].T for name in variable_names(*expressions)}
-    first = Evaluator(replace(tile, raw=raw, n_periods=1, positions=None))
+    first = Evaluator(replace(tile, raw=raw, n_periods=1, positions=None, kept=None, cache={}))
     return [first.values(expression) for expression in expressions]
