@@ -29,4 +29,4 @@ def _design_command(name: str) -> click.Command:
 
 @click.group(commands=[_design_command(name) for name in designs.__all__ if name != "monte_carlo"])
 def simulate() -> None:
-    """Write one of the papers' Monte Carlo designs to a zarr store."""
+    """Write a register, or one of the papers' Monte Carlo designs, to a zarr store."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -40,16 +40,26 @@ def lazy_panel(
     chunk_units: int | None,
     formula: str,
     true_params: Sequence[float],
+    constants: tuple[DrawUnits, Sequence[str]] | None = None,
 ) -> xr.Dataset:
+    """`constants` draws, from the same streams, the variables that have one value per unit."""
     from xpanel.engine import graphs
 
     n_units = require_count("n_units", n_units, 1)
     if chunk_units is None:
         chunk_units = units_per_chunk(len(periods))
     chunk_units = require_count("chunk_units", chunk_units, 1)
-    shape = (len(names), n_units, len(periods))
-    arrays = graphs.generate_blocks(partial(_draw_block, draw, seed), shape, chunk_units)
-    variables = {name: ((UNIT, TIME), array) for name, array in zip(names, arrays, strict=True)}
+
+    def generated(draw: DrawUnits, names: Sequence[str], n_periods: int) -> dict[str, Any]:
+        shape = (len(names), n_units, n_periods)
+        arrays = graphs.generate_blocks(partial(_draw_block, draw, seed), shape, chunk_units)
+        return dict(zip(names, arrays, strict=True))
+
+    variables: dict[str, tuple[Any, Any]] = {
+        name: ((UNIT, TIME), array) for name, array in generated(draw, names, len(periods)).items()
+    }
+    if constants and constants[1]:
+        variables |= {name: (UNIT, array[:, 0]) for name, array in generated(*constants, 1).items()}
     attrs = {"formula": formula, "true_params": [float(value) for value in true_params]}
     return xr.Dataset(variables, {TIME: np.array(periods)}, attrs)
 
