@@ -12,6 +12,7 @@ LAYERS = [
     {"data", "kernels"},
     {"engine", "model"},
     {"results"},
+    {"fitting"},
     {"estimators"},
     {"diagnostics", "simulate", "datasets", "store"},
     {"accessor", "plot"},
@@ -43,3 +44,12 @@ def test_imports_point_down(layer):
                 assert target == name or RANK[target] < RANK[name], f"{file} imports {module}"
             if top in ("dask", "distributed"):
                 assert name == "engine", f"{file} imports {module}"
+
+
+def test_no_estimator_borrows_from_cce_or_fixed_effects():
+    """What several estimators need belongs in `fitting`, below them all."""
+    for file in (PACKAGE / "estimators").rglob("*.py"):
+        own = file.relative_to(PACKAGE / "estimators").parts[0]
+        for family in {"cce", "fe", "gmm"} - {own}:
+            borrowed = [m for m in imported(file) if m.startswith(f"xpanel.estimators.{family}.")]
+            assert not borrowed, f"{file} imports {borrowed}"

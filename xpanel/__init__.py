@@ -8,7 +8,7 @@ from xpanel import datasets, plot, simulate
 from xpanel.data.frames import from_dataframe
 from xpanel.data.tables import read_table
 from xpanel.errors import DataError, FormulaError, ModelError, PanelError, PanelWarning, StoreError
-from xpanel.estimators.bootstrap.options import Bootstrap
+from xpanel.fitting.inference.bootstrap.options import Bootstrap
 from xpanel.results.compare import compare
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result

@@ -22,7 +22,7 @@ from scipy import stats
 import xpanel as xp
 from tests.panels import DYNAMIC, STATIC, counting_reads, make_panel, quietly
 from xpanel.engine.resample import Counts, Groups
-from xpanel.estimators.bootstrap import resampling
+from xpanel.fitting.inference.bootstrap import resampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:Of the .* units:xpanel.PanelWarning")
 

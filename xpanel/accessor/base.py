@@ -4,7 +4,11 @@ import xarray as xr
 
 from xpanel.data.panel import Panel
 from xpanel.errors import FormulaError
+from xpanel.fitting import driver
+from xpanel.fitting.estimator import Model
+from xpanel.fitting.inference.bootstrap.options import Vcov
 from xpanel.model.formula import Formula, parse_formula
+from xpanel.results.result import Result
 
 
 class Methods:
@@ -14,6 +18,9 @@ class Methods:
     def _panel(self) -> Panel:
         """Made for each call, since xarray keeps an accessor while its Dataset changes."""
         return Panel.of(self._dataset)
+
+    def _fit(self, model: Model, vcov: Vcov | None) -> Result:
+        return driver.fit(self._panel(), model, vcov)
 
     def _formula(self, text: str | None) -> Formula:
         if text is None and "formula" not in self._dataset.attrs:

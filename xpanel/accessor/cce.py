@@ -1,16 +1,12 @@
 """The `ds.panel` methods of the CCE family."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from xpanel.accessor.base import Methods
-from xpanel.estimators.bootstrap.options import Vcov
-from xpanel.estimators.cce.bias_corrected import BiasCorrected
-from xpanel.estimators.cce.fit import fit_cce
-from xpanel.estimators.cce.mean_group import MeanGroup
-from xpanel.estimators.cce.method import Method
-from xpanel.estimators.cce.model import AverageLags, AverageUnits, CceModel, Correction
-from xpanel.estimators.cce.pooled import Pooled
+from xpanel.estimators.cce.averaging import AverageLags, AverageUnits, Averaging
+from xpanel.estimators.cce.model import Cce
+from xpanel.fitting.inference.bootstrap.options import Vcov
+from xpanel.fitting.linear.design import Correction
 from xpanel.results.result import Result
 
 
@@ -54,7 +50,18 @@ class CceMethods(Methods):
         vcov
             "cluster" (by unit), "nonparametric", "bootstrap" or a `Bootstrap`.
         """
-        return self._fit_cce(Pooled, locals())
+        averaging = Averaging.specify(
+            self._panel(),
+            self._formula(formula),
+            extra_averages=extra_averages,
+            averages=averages,
+            average_lags=average_lags,
+            average_units=average_units,
+            common=common,
+            trend=trend,
+            correction=correction,
+        )
+        return self._fit(Cce("ccep", averaging), vcov)
 
     def ccepbc(
         self,
@@ -73,7 +80,17 @@ class CceMethods(Methods):
         The formula needs exactly one lag of the dependent variable, and strictly exogenous other
         regressors. The arguments are those of `ccep`; there are no nonparametric errors.
         """
-        return self._fit_cce(BiasCorrected, locals())
+        averaging = Averaging.specify(
+            self._panel(),
+            self._formula(formula),
+            extra_averages=extra_averages,
+            averages=averages,
+            average_lags=average_lags,
+            average_units=average_units,
+            common=common,
+            trend=trend,
+        )
+        return self._fit(Cce("ccepbc", averaging), vcov)
 
     def ccemg(
         self,
@@ -93,10 +110,15 @@ class CceMethods(Methods):
         The arguments are those of `ccep`; there are no cluster errors. The slopes themselves are
         the result's `unit_params`.
         """
-        return self._fit_cce(MeanGroup, locals())
-
-    def _fit_cce(self, kind: type[Method], arguments: dict[str, Any]) -> Result:
-        options = {k: v for k, v in arguments.items() if k not in ("self", "formula", "vcov")}
-        panel = self._panel()
-        model = CceModel.specify(panel, self._formula(arguments["formula"]), **options)
-        return fit_cce(kind, panel, model, arguments["vcov"])
+        averaging = Averaging.specify(
+            self._panel(),
+            self._formula(formula),
+            extra_averages=extra_averages,
+            averages=averages,
+            average_lags=average_lags,
+            average_units=average_units,
+            common=common,
+            trend=trend,
+            correction=correction,
+        )
+        return self._fit(Cce("ccemg", averaging), vcov)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from xpanel.accessor.base import Methods
 from xpanel.diagnostics import dependence, factor_count, slopes, unit_root
 from xpanel.errors import FormulaError
-from xpanel.estimators.cce.model import AverageLags, CceModel
+from xpanel.estimators.cce.averaging import AverageLags, Averaging
 from xpanel.estimators.pc.count import NFactors
 from xpanel.estimators.pc.series import Effects
 from xpanel.model.formula import Term, parse_terms
@@ -95,7 +95,7 @@ class DiagnosticMethods(Methods):
         gives the test as published.
         """
         panel = self._panel()
-        model = CceModel.specify(
+        model = Averaging.specify(
             panel,
             self._formula(formula),
             extra_averages=extra_averages,

@@ -5,14 +5,14 @@ from typing import Literal
 
 from xpanel.accessor.base import Methods
 from xpanel.diagnostics import loadings
-from xpanel.estimators.bootstrap.options import Vcov
 from xpanel.estimators.cupfm import fit_cupfm
-from xpanel.estimators.fe.fit import fit_fe
+from xpanel.estimators.fe.model import FixedEffects
 from xpanel.estimators.pc.bai import Correction, Iterated
 from xpanel.estimators.pc.count import NFactors
-from xpanel.estimators.pc.fit import prepare
 from xpanel.estimators.pc.hny import OneStep
+from xpanel.estimators.pc.model import FactorModel
 from xpanel.estimators.pc.series import Effects
+from xpanel.fitting.inference.bootstrap.options import Vcov
 from xpanel.kernels.long_run import Kernel
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result
@@ -24,7 +24,7 @@ class FactorMethods(Methods):
         formula: str | None = None,
         *,
         effects: Literal["twoway", "unit"] = "twoway",
-        time_by: Sequence[str] = (),
+        time_by: Sequence[str | Sequence[str]] = (),
         mean_group: bool = False,
         vcov: Vcov | None = None,
     ) -> Result:
@@ -37,20 +37,15 @@ class FactorMethods(Methods):
         effects
             "twoway" for unit and period effects, or "unit".
         time_by
-            Variables that put units in groups. Each group of each has its own period effects.
+            Variables that put units in groups. Each group of each has its own period effects. A
+            tuple of names, or "a:b", crosses them.
         mean_group
             Whether to take the mean of the units' own slopes rather than pool them.
         vcov
             "cluster" (by unit), "nonparametric", "bootstrap" or a `Bootstrap`.
         """
-        return fit_fe(
-            self._panel(),
-            self._formula(formula),
-            effects=effects,
-            time_by=time_by,
-            mean_group=mean_group,
-            vcov=vcov,
-        )
+        panel, parsed = self._panel(), self._formula(formula)
+        return self._fit(FixedEffects.specify(panel, parsed, effects, time_by, mean_group), vcov)
 
     def ife(
         self,
@@ -80,9 +75,8 @@ class FactorMethods(Methods):
             The lags in Moon and Weidner's correction; 4 unless given.
         """
         panel, method = self._panel(), Iterated(correction, bandwidth)
-        return prepare(
-            panel, self._formula(formula), method, n_factors, vcov, effects=effects
-        ).fit()
+        model = FactorModel.specify(panel, self._formula(formula), method, n_factors, effects)
+        return self._fit(model, vcov)
 
     def pc(
         self,
@@ -108,10 +102,9 @@ class FactorMethods(Methods):
             it, as in the paper, the estimates depend on what the variables are measured in.
         """
         panel, method = self._panel(), OneStep(correction, standardize)
-        model = prepare(
-            panel, self._formula(formula), method, n_factors, vcov, mean_group=mean_group
-        )
-        return model.fit()
+        parsed = self._formula(formula)
+        model = FactorModel.specify(panel, parsed, method, n_factors, mean_group=mean_group)
+        return self._fit(model, vcov)
 
     def loadings_test(
         self,

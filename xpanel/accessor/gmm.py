@@ -1,15 +1,16 @@
 """The `ds.panel` methods for GMM in short panels."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 from xpanel.accessor.base import Methods
-from xpanel.estimators.bootstrap.options import Vcov
-from xpanel.estimators.gmm.dynamic import fit_dynamic_gmm
-from xpanel.estimators.gmm.factor import fit_factor_gmm
+from xpanel.errors import ModelError
+from xpanel.estimators.gmm.dynamic import specify_dynamic_gmm
+from xpanel.estimators.gmm.factor import specify_factor_gmm
 from xpanel.estimators.gmm.proxies import Criterion
 from xpanel.estimators.gmm.selection import Select
 from xpanel.estimators.pc.count import NFactors
+from xpanel.fitting.inference.bootstrap.options import Bootstrap, Vcov
 from xpanel.results.result import Result
 
 
@@ -83,7 +84,29 @@ class GmmMethods(Methods):
         seed
             For the random signs of the mock column that counts the components.
         """
-        return self._fit_gmm(fit_factor_gmm, locals())
+        if not proxy_error and (vcov == "bootstrap" or isinstance(vcov, Bootstrap)):
+            raise ModelError("A bootstrap always has the proxies' error. Leave proxy_error=True.")
+        model = specify_factor_gmm(
+            self._panel(),
+            self._formula(formula),
+            endogenous=endogenous,
+            predetermined=predetermined,
+            instruments=instruments,
+            max_lags=max_lags,
+            proxies=proxies,
+            weights=weights,
+            select=select,
+            n_factors=n_factors,
+            criterion=criterion,
+            common=common,
+            effects=effects,
+            steps=steps,
+            first_step=first_step,
+            proxy_error=proxy_error,
+            windmeijer=windmeijer,
+            seed=seed,
+        )
+        return self._fit(model, vcov)
 
     def dynamic_gmm(
         self,
@@ -114,8 +137,17 @@ class GmmMethods(Methods):
         effects
             "unit", or "twoway" for period effects as well.
         """
-        return self._fit_gmm(fit_dynamic_gmm, locals())
-
-    def _fit_gmm(self, fit: Callable[..., Result], arguments: dict[str, Any]) -> Result:
-        options = {k: v for k, v in arguments.items() if k not in ("self", "formula")}
-        return fit(self._panel(), self._formula(arguments["formula"]), **options)
+        model = specify_dynamic_gmm(
+            self._panel(),
+            self._formula(formula),
+            system=system,
+            endogenous=endogenous,
+            predetermined=predetermined,
+            instruments=instruments,
+            max_lags=max_lags,
+            collapse=collapse,
+            effects=effects,
+            steps=steps,
+            windmeijer=windmeijer,
+        )
+        return self._fit(model, vcov)

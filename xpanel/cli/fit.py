@@ -10,8 +10,8 @@ from xpanel import methods
 from xpanel.cli.data import open_data, table_flags
 from xpanel.cli.flags import flags_for, given
 from xpanel.errors import ModelError
-from xpanel.estimators.bootstrap.options import Bootstrap
 from xpanel.files import refuse_existing
+from xpanel.fitting.inference.bootstrap.options import Bootstrap
 
 
 def _method_flags() -> dict[str, click.Option]:

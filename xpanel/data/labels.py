@@ -1,5 +1,6 @@
 """A variable taken as labels: of categories, groups or clusters, be they text or numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -32,6 +33,22 @@ class Labels:
             return np.full_like(self.codes, MISSING)
         places = np.minimum(np.searchsorted(known, self.keys), len(known) - 1)
         return np.append(np.where(known[places] == self.keys, places, MISSING), MISSING)[self.codes]
+
+
+def crossed(parts: Sequence[Labels]) -> Labels:
+    """One label for each combination that occurs. Its `distinct` are keys, and name nothing."""
+    labels, *others = parts
+    for other in others:
+        size, both = len(other.distinct), (labels.codes != MISSING) & (other.codes != MISSING)
+        codes, pairs = factorize(np.where(both, labels.codes * size + other.codes, np.nan).T)
+        first, second = np.divmod(pairs.astype(np.int64), max(size, 1))
+        labels = Labels(codes.T, joined(labels.keys[first], other.keys[second]).view(np.int64))
+    return labels
+
+
+def joined(first: Keys, second: Keys) -> Keys:
+    """The key of a pair of labels."""
+    return pd.util.hash_array(first) ^ second
 
 
 def factorize(stored: AnyArray) -> tuple[Ints, AnyArray]:

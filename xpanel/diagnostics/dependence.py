@@ -15,11 +15,11 @@ from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.engine.streams import Purpose, by_unit
 from xpanel.errors import ModelError, require_choice, require_count, warn
-from xpanel.estimators.cce.design import rounding_noise
 from xpanel.estimators.pc.count import Count, NFactors, choose, read_count, require_rank
-from xpanel.estimators.pc.fit import STALLED
+from xpanel.estimators.pc.model import STALLED
 from xpanel.estimators.pc.moments import Moments, fits_whole, outer_sums
-from xpanel.estimators.within.census import Census, usable_rows
+from xpanel.fitting.linear.design import rounding_noise
+from xpanel.fitting.row_counts import RowCounts, usable_rows
 from xpanel.kernels.components import NEGLIGIBLE
 from xpanel.kernels.projection import demeaned
 from xpanel.model.expressions import variable_names
@@ -87,41 +87,41 @@ def cd_test(
     scores = _Scores(term, rows, seed if method == "cdw" else None)
 
     with_gram = method == "cd*" and fits_whole(1, n_rows)
-    census, sums, gram = source.reduce(partial(_sums, scores, with_gram), "Correlations")
-    if census.n_units < 2:
+    counts, sums, gram = source.reduce(partial(_sums, scores, with_gram), "Correlations")
+    if counts.n_units < 2:
         raise ModelError(
-            f"{term.label!r} varies over time in {census.n_units} of the units, so there is no "
+            f"{term.label!r} varies over time in {counts.n_units} of the units, so there is no "
             "pair to correlate. Test another variable."
         )
     null = f"no cross-sectional dependence in {term.label}"
     if method == "cd*":
-        census.require_balance("cd*", panel, rows)
-        totals = np.full((1, 1), float(census.nobs))
-        moments = Moments.of(source, scores, census, totals, gram)
+        counts.require_balance("cd*", panel, rows)
+        totals = np.full((1, 1), float(counts.nobs))
+        moments = Moments.of(source, scores, counts, totals, gram)
         outcome, null = _corrected(source, scores, moments, n_factors), f"{null} beyond the factors"
     else:
-        outcome = _plain(source, scores, census, sums)
+        outcome = _plain(source, scores, counts, sums)
     notes = outcome.warnings
-    if left_out := panel.n_units - census.n_units:
+    if left_out := panel.n_units - counts.n_units:
         notes.append(
             f"Of the {panel.n_units:,} units, {left_out:,} are left out as empty or constant."
         )
     for note in notes:
         warn(note)
-    details = {"Units": f"{census.n_units:,}", "Periods": census.span(panel, rows)}
+    details = {"Units": f"{counts.n_units:,}", "Periods": counts.span(panel, rows)}
     details |= outcome.details | ({"Signs": f"random, seed {seed}"} if method == "cdw" else {})
     pvalue = float(2 * ndtr(-abs(outcome.statistic)))
-    statistics = {"n_units": census.n_units, "nobs": census.nobs} | outcome.statistics
+    statistics = {"n_units": counts.n_units, "nobs": counts.nobs} | outcome.statistics
     return TestResult(
         _NAMES[method], null, outcome.statistic, pvalue, None, details, notes, statistics
     )
 
 
-def _sums(scores: _Scores, with_gram: bool, tile: Tile) -> tuple[Census, Floats, Floats | None]:
+def _sums(scores: _Scores, with_gram: bool, tile: Tile) -> tuple[RowCounts, Floats, Floats | None]:
     evaluator = Evaluator(tile)
     values, observed = scores.of(evaluator, tile)
     gram = outer_sums(values[np.newaxis])[1] if with_gram else None
-    return Census.of(observed, evaluator, scores.term), values.sum(axis=1), gram
+    return RowCounts.of(observed, evaluator, scores.term), values.sum(axis=1), gram
 
 
 def _from_sums(sums: Floats, by_period: Floats) -> float:
@@ -131,16 +131,16 @@ def _from_sums(sums: Floats, by_period: Floats) -> float:
     return float((sums @ sums - by_period.sum()) / np.sqrt(2 * n_pairs))
 
 
-def _plain(source: Source, scores: _Scores, census: Census, sums: Floats) -> _Outcome:
+def _plain(source: Source, scores: _Scores, counts: RowCounts, sums: Floats) -> _Outcome:
     n_units = source.panel.n_units
     is_small = n_units <= MAX_PAIRWISE_UNITS and n_units * len(sums) <= _MAX_PAIRWISE_CELLS
-    if is_small and not census.is_balanced:
+    if is_small and not counts.is_balanced:
         statistic = _pairwise(np.asarray(source.map(scores.with_missing, len(sums))))
         form = "each pair of units over the periods that they share"
     else:
-        statistic = _from_sums(sums, census.by_period.astype(np.float64))
+        statistic = _from_sums(sums, counts.by_period.astype(np.float64))
         form = "all pairs of units"
-        if not census.is_balanced:
+        if not counts.is_balanced:
             form += ", each unit standardised over its own periods"
     return _Outcome(statistic, {"Correlations": form}, {}, [])
 

@@ -9,18 +9,21 @@ import numpy as np
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
 from xpanel.errors import ModelError, counted, listed, require_choice, warn
-from xpanel.estimators.cce.pooled import Pooled
-from xpanel.estimators.fe.fit import fit_fe
+from xpanel.estimators.fe.model import FixedEffects
 from xpanel.estimators.pc.bai import Iterated, Solved
 from xpanel.estimators.pc.count import NFactors
-from xpanel.estimators.pc.fit import STALLED, Prepared, prepare
 from xpanel.estimators.pc.hny import OneStep
+from xpanel.estimators.pc.model import STALLED, FactorEstimator, FactorModel
 from xpanel.estimators.pc.moments import Moments
 from xpanel.estimators.pc.series import net_moments
-from xpanel.estimators.sandwich import feature_gram, sandwich
-from xpanel.estimators.within.design import FactorDesign, PeriodEffects, constant
-from xpanel.estimators.within.fit import Estimator
+from xpanel.fitting.driver import finish, fit
+from xpanel.fitting.inference.sandwich import feature_gram, sandwich
+from xpanel.fitting.linear.identification import UnitCounts, check_identified
+from xpanel.fitting.linear.pooled import Pooled
+from xpanel.fitting.linear.regression import Regression
+from xpanel.fitting.linear.within import FactorDesign, PeriodEffects, constant
 from xpanel.kernels.moments import pooled_slopes, scaled_inverse
 from xpanel.model.formula import Formula
 from xpanel.results.inference import TestResult, chi_squared_test
@@ -42,7 +45,7 @@ _OVERSIZED = (
 def loadings_test(
     panel: Panel, formula: Formula, estimator: str, n_factors: NFactors, vcov: str
 ) -> TestResult:
-    test = _test(_prepare(panel, formula, estimator, n_factors, vcov))
+    test = _test(*_prepare(panel, formula, estimator, n_factors, vcov))
     for note in test.notes:
         warn(note)
     return test
@@ -53,10 +56,11 @@ def pretest(
 ) -> Result:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, as 0.05 does, not {level!r}.")
-    model = _prepare(panel, formula, estimator, n_factors, vcov)
-    test = _test(model)
+    source, model = _prepare(panel, formula, estimator, n_factors, vcov)
+    test = _test(source, model)
     rejects = test.pvalue < level
-    fit = model.fit() if rejects else fit_fe(panel, formula, vcov=vcov)
+    fixed = FixedEffects.specify(panel, formula)
+    chosen = finish(source, model, vcov) if rejects else fit(panel, fixed, vcov)
     doubts = [] if rejects else model.warnings
     for note in doubts:
         warn(note)
@@ -64,38 +68,40 @@ def pretest(
     if not model.setting.count.chosen:
         verdict = "has no factor to compare fe on"
     choice = f"The loadings test {verdict}. The standard errors do not allow for this choice."
-    return with_test(fit, "loadings", test, *doubts, choice)
+    return with_test(chosen, "loadings", test, *doubts, choice)
 
 
 def _prepare(
     panel: Panel, formula: Formula, estimator: str, n_factors: NFactors, vcov: str
-) -> Prepared:
+) -> tuple[Source, FactorEstimator]:
     require_choice("estimator", estimator, _METHODS)
     require_choice("vcov", vcov, Pooled.vcovs)
     if n_factors == 0:
         raise ModelError(
             "Without factors there are no loadings to test. Set n_factors to 1 or more."
         )
-    return prepare(panel, formula, _METHODS[estimator], n_factors, vcov)
+    model = FactorModel.specify(panel, formula, _METHODS[estimator], n_factors)
+    source = Source(panel, model.variables)
+    return source, model.first_pass(source, vcov)
 
 
-def _test(model: Prepared) -> TestResult:
-    setting, panel = model.setting, model.source.panel
-    census, labels = model.setting.survey.census, setting.formula.labels
-    details = {"Formula": setting.formula.text, "Units": f"{census.n_units:,}"}
-    details |= census.details(panel, setting.series.rows) | {"Factors": str(setting.count)}
-    notes = census.absent_units(panel) + model.warnings
-    two_way = net_moments(model.source, setting.series, setting.survey, "twoway")[1]
+def _test(source: Source, model: FactorEstimator) -> TestResult:
+    setting, panel = model.setting, source.panel
+    counts, labels = model.setting.first_pass.counts, setting.model.formula.labels
+    details = {"Formula": setting.model.formula.text, "Units": f"{counts.n_units:,}"}
+    details |= counts.details(panel, setting.series.rows) | {"Factors": str(setting.count)}
+    notes = counts.absent_units(panel) + model.warnings
+    two_way = net_moments(source, setting.series, setting.first_pass, "twoway")[1]
     if setting.count.chosen:
-        fixed, with_factors, cov, errors = _compare(model)
+        fixed, with_factors, cov, errors = _compare(source, model)
         test = chi_squared_test(_NAME, _NULL, fixed - with_factors, cov)
-        for name, params in (("fe", fixed), (setting.method.name, with_factors)):
+        for name, params in (("fe", fixed), (setting.model.method.name, with_factors)):
             pairs = zip(labels, params, strict=True)
             details[f"Slopes of {name}"] = listed(f"{label} {value:.4g}" for label, value in pairs)
         details["Variance"] = errors
         if np.isnan(test.statistic):
             notes.append("The variance of the difference is singular. Use fewer regressors.")
-        if not setting.method.choose(two_way).chosen:
+        if not setting.model.method.choose(two_way).chosen:
             notes.append(_ONLY_ADDITIVE)
     else:
         test = TestResult(_NAME, _NULL, np.nan, np.nan, len(labels))
@@ -109,29 +115,37 @@ def _test(model: Prepared) -> TestResult:
     )
 
 
-def _compare(model: Prepared) -> tuple[Floats, Floats, Floats, str]:
+def _compare(source: Source, model: FactorEstimator) -> tuple[Floats, Floats, Floats, str]:
     """Both estimates, and the variance of their difference from each unit's influence on it."""
-    setting, survey = model.setting, model.setting.survey
-    rows, active = setting.series.rows, survey.census.active
-    effects = PeriodEffects.of_balanced(rows, survey.period_means, active)
-    design = FactorDesign.of(setting.formula, rows, active, constant(active), effects)
-    both = (Estimator(setting.inference.method(design)), model.estimator)
-    width = 2 * model.estimator.method.width
-    total, gram = model.source.reduce(partial(_sums, both), "Projecting the units", width)
-    totals = np.split(total, 2)
-    fixed, with_factors = (each.solve(part) for each, part in zip(both, totals, strict=True))
+    setting, first_pass = model.setting, model.setting.first_pass
+    rows, active = setting.series.rows, first_pass.counts.active
+    effects = PeriodEffects.of_balanced(rows, first_pass.period_means, active)
+    design = FactorDesign(setting.model.formula, rows, active, constant(active), effects=effects)
+    both = (Pooled(design, setting.vcov), model.regression)
+    totals, gram, counts = source.reduce(
+        partial(_sums, both), "Projecting the units", 2 * model.width
+    )
+    check_identified(model.regression.design, model.regression.spare_periods, counts)
+    fixed, with_factors = (each.solve(total) for each, total in zip(both, totals, strict=True))
+    assert fixed.influence is not None and with_factors.influence is not None
     influence = np.hstack([fixed.influence, -with_factors.influence])
-    cov = sandwich(influence, gram, model.source, partial(_features, both))
-    return fixed.params, with_factors.params, cov, both[1].method.describe_vcov(totals[1])
+    cov = sandwich(influence, gram, source, partial(_features, both))
+    if model.regression.centres_on_mean:
+        cov *= counts.n_units / (counts.n_units - 1)
+    return fixed.params, with_factors.params, cov, model.regression.describe_errors(counts)
 
 
-def _features(estimators: tuple[Estimator, ...], tile: Tile) -> Floats:
-    return np.vstack([estimator.features(tile) for estimator in estimators])
+def _features(both: tuple[Regression, Regression], tile: Tile) -> Floats:
+    return np.vstack([regression.features(tile) for regression in both])
 
 
-def _sums(estimators: tuple[Estimator, ...], tile: Tile) -> tuple[Floats, Floats | None]:
-    features = _features(estimators, tile)
-    return features.sum(axis=1), feature_gram(features)
+def _sums(
+    both: tuple[Regression, Regression], tile: Tile
+) -> tuple[list[Floats], Floats | None, UnitCounts]:
+    with_factors = both[1].contributions(tile)
+    features = [both[0].features(tile), with_factors.features]
+    gram = feature_gram(np.vstack(features))
+    return [part.sum(axis=1) for part in features], gram, with_factors.checks
 
 
 def _additive_effects_test(moments: Moments, count: int) -> TestResult:

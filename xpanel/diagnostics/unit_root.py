@@ -12,9 +12,11 @@ from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.engine.streams import Purpose, stream
 from xpanel.errors import ModelError, counted, require_choice, require_count, warn
-from xpanel.estimators.cce.averages import MIN_UNITS, Survey, survey_tile
-from xpanel.estimators.cce.design import Design
-from xpanel.estimators.cce.model import CceModel
+from xpanel.estimators.cce.averaging import Averaging
+from xpanel.estimators.cce.design import CceDesign
+from xpanel.estimators.cce.first_pass import FirstPass, first_pass_sums
+from xpanel.fitting.linear.design import Design
+from xpanel.fitting.row_counts import MIN_UNITS
 from xpanel.kernels.components import NEGLIGIBLE
 from xpanel.kernels.moments import cross_products, least_squares, pair_index
 from xpanel.model.expressions import Operation, shifted
@@ -46,12 +48,12 @@ def cips(panel: Panel, term: Term, lags: int, trend: bool, constant: bool, seed:
     require_count("seed", seed)
     regression = _Regression(require_count("lags", lags), constant, trend)
     _require_length(regression, len(panel.calendar) - lags - 1)
-    model = CceModel.specify(panel, _formula(term, lags), trend=trend)
+    model = Averaging.specify(panel, _formula(term, lags), trend=trend)
     source = Source(panel, model.variables)
 
-    survey = source.reduce(partial(survey_tile, model), "Cross-sectional averages")
-    _require_length(regression, int(np.count_nonzero(survey.sums.counts[0])))
-    design = _design(model, survey, constant)
+    first_pass = source.reduce(partial(first_pass_sums, model), "Cross-sectional averages")
+    _require_length(regression, int(np.count_nonzero(first_pass.sums.counts[0])))
+    design = _design(model, first_pass, constant)
     total, lengths = source.reduce(partial(_sums, design), "Unit regressions")
     n_units, nobs = int(lengths.sum()), int(lengths @ np.arange(len(lengths)))
     if n_units < MIN_UNITS:
@@ -106,11 +108,11 @@ def _require_length(regression: _Regression, n_periods: int) -> None:
         )
 
 
-def _design(model: CceModel, survey: Survey, constant: bool) -> Design:
-    design = Design.build(model, survey.sums, survey.noise)
+def _design(model: Averaging, first_pass: FirstPass, constant: bool) -> CceDesign:
+    design = CceDesign.build(model, first_pass.sums, first_pass.noise)
     if constant:
         return design
-    totals, counts = (sums[: len(model.formula.terms), design.rows] for sums in survey.sums)
+    totals, counts = (sums[: len(model.formula.terms), design.rows] for sums in first_pass.sums)
     return replace(design, basis=np.linalg.qr((totals / np.maximum(counts, 1)).T)[0].T)
 
 

@@ -21,10 +21,17 @@ def _hash_tile(tile: Tile) -> int:
     places = _mixed(units * tile.n_periods + np.arange(tile.n_periods, dtype=np.uint64)[:, None])
     total = 0
     for name in tile.raw:
-        values = tile.numbers(name)
-        bits = np.where(np.isnan(values), np.nan, values).view(np.uint64)  # one pattern for NaN
+        bits = _bits(tile, name)
         total += int(_mixed(_mixed(bits) + places + zlib.crc32(name.encode())).sum())
     return total
+
+
+def _bits(tile: Tile, name: str) -> np.ndarray:
+    if tile.raw[name].dtype.kind not in "biuf":
+        labels = tile.labels(name)
+        return np.append(labels.keys, np.uint64(0))[labels.codes]
+    values = tile.numbers(name)
+    return np.where(np.isnan(values), np.nan, values).view(np.uint64)  # one pattern for NaN
 
 
 def _mixed(bits: np.ndarray) -> np.ndarray:

@@ -13,15 +13,18 @@ import numpy as np
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.engine.source import Source
-from xpanel.errors import ModelError, require_choice, require_count, warn
-from xpanel.estimators.cce.pooled import Pooled
+from xpanel.errors import ModelError, require_choice, require_count
 from xpanel.estimators.pc.count import Count, NFactors, choose, read_count, require_rank
-from xpanel.estimators.pc.fit import STALLED, check_terms
+from xpanel.estimators.pc.model import STALLED, check_terms
 from xpanel.estimators.pc.moments import Moments
-from xpanel.estimators.pc.output import factor_outputs, factor_table
-from xpanel.estimators.pc.series import Centred, Series, Survey, net_moments, survey_balanced
-from xpanel.estimators.within.census import Census, usable_rows
-from xpanel.estimators.within.design import FactorDesign, constant
+from xpanel.estimators.pc.output import factor_table, loadings_output
+from xpanel.estimators.pc.series import Centred, FirstPass, Series, net_moments, read_balanced
+from xpanel.fitting.estimator import Findings, Solution
+from xpanel.fitting.linear.pooled import Pooled
+from xpanel.fitting.linear.unit_output import unit_outputs
+from xpanel.fitting.linear.within import FactorDesign, constant
+from xpanel.fitting.report import Errors, result
+from xpanel.fitting.row_counts import RowCounts, usable_rows
 from xpanel.kernels.components import Components, residual_weights
 from xpanel.kernels.long_run import Kernel, lag_weights, weighted_past
 from xpanel.kernels.moments import pooled_slopes, scaled_inverse
@@ -29,7 +32,6 @@ from xpanel.kernels.projection import demeaned
 from xpanel.model.expressions import Operation, feeds_back, shifted, variable_names
 from xpanel.model.formula import Formula, Term
 from xpanel.model.sample import Evaluator
-from xpanel.results.record import Record
 from xpanel.results.result import Result
 
 MAX_STEPS = 200
@@ -51,7 +53,7 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True)
 class _Problem:
-    survey: Survey
+    first_pass: FirstPass
     moments: Moments
     weights: Floats  # by lag
     is_defactored: bool
@@ -67,7 +69,7 @@ class _Problem:
 
     def step(self, params: Floats, count: int) -> _Step:
         """Long-run covariances are kept as sums over all rows, and the factors orthonormal."""
-        survey, sums, census = self.survey, self.survey.extra, self.survey.census
+        first_pass, sums, counts = self.first_pass, self.first_pass.extra, self.first_pass.counts
         y, x, dx = 0, slice(1, len(params) + 1), slice(len(params) + 1, None)
         combination = self.combination(params)
         eigenvalues, factors, _, _ = self.components(params, count)
@@ -75,8 +77,8 @@ class _Problem:
         past = weighted_past(factors, self.weights)
         future = weighted_past(factors[::-1], self.weights)[::-1]
         both = past + future - factors
-        two_sided = sums.with_past + sums.with_past.T - survey.totals
-        of_factors = census.n_units * factors.T @ both
+        two_sided = sums.with_past + sums.with_past.T - first_pass.totals
+        of_factors = counts.n_units * factors.T @ both
 
         # The error's own part, then the factors: each with the changes in x.
         own_one_sided = combination @ sums.with_past[:, dx]
@@ -85,31 +87,31 @@ class _Problem:
         if self.is_defactored:
             own_one_sided -= np.tensordot(by_loading[dx], future)
             own -= np.tensordot(by_loading[dx], both)
-            own_variance -= eigenvalues @ of_factors.diagonal() / census.n_units
-        one_sided = np.vstack([own_one_sided, (survey.by_period[dx] @ future).T])
-        with_changes = np.vstack([own, (survey.by_period[dx] @ both).T])
+            own_variance -= eigenvalues @ of_factors.diagonal() / counts.n_units
+        one_sided = np.vstack([own_one_sided, (first_pass.by_period[dx] @ future).T])
+        with_changes = np.vstack([own, (first_pass.by_period[dx] @ both).T])
 
         inverse = scaled_inverse(two_sided[dx, dx])
         slopes = with_changes @ inverse
         serial = one_sided - slopes @ sums.with_past[dx, dx]
-        mean_loadings = combination @ survey.period_means @ factors
+        mean_loadings = combination @ first_pass.period_means @ factors
         by_factor = np.einsum("a,atkl,tf->fkl", residual_weights(params), sums.third, factors)
-        endogenous = survey.totals[x, dx] @ slopes[0] + np.einsum(
+        endogenous = first_pass.totals[x, dx] @ slopes[0] + np.einsum(
             "fkl,fl->k", by_factor, slopes[1:]
         )
-        corrected = survey.totals[x, y] - endogenous - np.append(1, mean_loadings) @ serial
+        corrected = first_pass.totals[x, y] - endogenous - np.append(1, mean_loadings) @ serial
 
         conditional = np.append(own_variance, of_factors.diagonal())
         conditional -= (slopes * with_changes).sum(axis=1)
-        variance = np.append(1, eigenvalues / census.n_units) @ conditional
-        cov = 6 * max(variance, 0) * inverse / (census.nobs * census.n_periods)
-        return _Step(scaled_inverse(survey.totals[x, x]) @ corrected, (cov + cov.T) / 2)
+        variance = np.append(1, eigenvalues / counts.n_units) @ conditional
+        cov = 6 * max(variance, 0) * inverse / (counts.nobs * counts.n_periods)
+        return _Step(scaled_inverse(first_pass.totals[x, x]) @ corrected, (cov + cov.T) / 2)
 
     def warnings(self, labels: list[str]) -> list[str]:
         """The variance takes each regressor to wander as far as a random walk with its steps."""
-        own, size = self.survey.totals.diagonal(), len(labels)
-        long_run = 2 * self.survey.extra.with_past.diagonal()[-size:] - own[-size:]
-        shares = own[1 : size + 1] / (self.survey.census.n_periods * long_run / 6)
+        own, size = self.first_pass.totals.diagonal(), len(labels)
+        long_run = 2 * self.first_pass.extra.with_past.diagonal()[-size:] - own[-size:]
+        shares = own[1 : size + 1] / (self.first_pass.counts.n_periods * long_run / 6)
         return [
             f"{label!r} varies only {share:.0%} as much as a series with a unit root would, so its "
             "standard error is too small. Test it with ds.panel.cips()."
@@ -119,7 +121,7 @@ class _Problem:
 
     def iterate(self, start: Floats, count: int, most: int) -> tuple[_Step, int, bool]:
         """The last step, the number of steps, and whether they had settled."""
-        totals = self.survey.totals.diagonal()
+        totals = self.first_pass.totals.diagonal()
         rounding = 1e-13 * np.sqrt(totals[0] / totals[1 : len(start) + 1])
         for n_steps in range(1, most + 1):
             step = self.step(start, count)
@@ -149,15 +151,15 @@ def fit_cupfm(
     _check_bandwidth(require_count("bandwidth", bandwidth), n_rows)
     weights = lag_weights(kernel, bandwidth, n_rows)
 
-    survey = survey_balanced("cupfm", source, series, extra=partial(_sums, formula, weights))
-    census = survey.census
-    given = read_count(n_factors, census.n_units, census.n_periods)
-    _check_bandwidth(bandwidth, census.n_periods)
-    _require_consecutive(panel, census, series.rows)
-    check_terms(formula, survey, survey.two_way[:n_terms, :n_terms])
-    moments = net_moments(source, series, survey)[1]
-    problem = _Problem(survey, moments, weights, idiosyncratic == "defactored")
-    start = pooled_slopes(survey.extra.with_first_period)
+    first_pass = read_balanced("cupfm", source, series, extra=partial(_sums, formula, weights))
+    counts = first_pass.counts
+    given = read_count(n_factors, counts.n_units, counts.n_periods)
+    _check_bandwidth(bandwidth, counts.n_periods)
+    _require_consecutive(panel, counts, series.rows)
+    check_terms(formula, first_pass, first_pass.two_way[:n_terms, :n_terms])
+    moments = net_moments(source, series, first_pass)[1]
+    problem = _Problem(first_pass, moments, weights, idiosyncratic == "defactored")
+    start = pooled_slopes(first_pass.extra.with_first_period)
     count = Count(given or 0)
     if given is None:
         count = choose(moments, np.outer(*[problem.combination(start)] * 2))
@@ -165,37 +167,33 @@ def fit_cupfm(
     factors = problem.components(step.params, count.chosen).vectors
 
     converged = (two_step or settled) and moments.converged
-    notes = census.absent_units(panel) + count.warnings + ([] if converged else [STALLED])
+    notes = counts.absent_units(panel) + count.warnings + ([] if converged else [STALLED])
     notes += problem.warnings(formula.labels)
-    for note in notes:
-        warn(note)
-    basis = np.vstack([constant(census.active), factors.T])
-    design = FactorDesign.of(formula, series.rows, census.active, basis, None)
-    details = census.details(panel, series.rows) | {
+    basis = np.vstack([constant(counts.active), factors.T])
+    design = FactorDesign(formula, series.rows, counts.active, basis)
+    details = counts.details(panel, series.rows) | {
         "Effects": "unit",
         "Factors": str(count) + ("" if count.chosen else " (the naive form)"),
         "Own errors": f"{idiosyncratic} residuals",
         "Kernel": f"{kernel}, bandwidth {bandwidth}",
-        "Standard errors": "Bai and Kao, for regressors with a unit root and no drift",
     }
-    record = Record(
+    regression = Pooled(design, "cluster")
+    found = Findings(
         method="cupfm",
         title=f"{'Two-step' if two_step else 'Continuously updated'} fully modified OLS",
-        formula=formula.text,
-        terms=formula.labels,
-        params=step.params,
-        cov=step.cov,
-        nobs=census.nobs,
-        n_units=census.n_units,
-        converged=converged,
-        vcov="long-run",
+        formula=formula,
+        nobs=counts.nobs,
+        n_units=counts.n_units,
         details=details,
-        notes=notes,
+        errors="Bai and Kao, for regressors with a unit root and no drift",
+        warnings=notes,
         statistics={"n_factors": count.chosen, "n_steps": n_steps},
         tables={"factors": factor_table(panel, design, count.chosen)},
+        unit_outputs=unit_outputs(source, regression, step.params)
+        | loadings_output(source, regression, step.params, count.chosen),
+        has_common_effects=bool(count.chosen),
     )
-    outputs = factor_outputs(source, Pooled(design, "cluster", True), step.params, count.chosen)
-    return Result(record, outputs, has_common_effects=bool(count.chosen))
+    return result(Solution(step.params, converged), found, Errors("long-run", step.cov))
 
 
 def _series(panel: Panel, formula: Formula) -> Series:
@@ -231,9 +229,9 @@ def _check_bandwidth(bandwidth: int, n_periods: int) -> None:
         )
 
 
-def _require_consecutive(panel: Panel, census: Census, rows: slice) -> None:
-    if (np.diff(np.flatnonzero(census.active)) > 1).any():
+def _require_consecutive(panel: Panel, counts: RowCounts, rows: slice) -> None:
+    if (np.diff(np.flatnonzero(counts.active)) > 1).any():
         raise ModelError(
-            f"cupfm needs consecutive periods, and the sample has {census.span(panel, rows)}. "
+            f"cupfm needs consecutive periods, and the sample has {counts.span(panel, rows)}. "
             "Select a stretch without gaps with ds.sel(time=slice(...))."
         )

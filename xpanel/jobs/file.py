@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, ValidationError
 from xpanel import methods
 from xpanel.engine.clusters.options import Compute, Scheduler, Table, Threads
 from xpanel.errors import PanelError, listed
-from xpanel.estimators.bootstrap.options import Bootstrap
+from xpanel.fitting.inference.bootstrap.options import Bootstrap
 
 
 class JobError(PanelError):

@@ -1,6 +1,7 @@
 """Bias-corrected dynamic pooled CCE (De Vos and Everaert 2021), in sums over units."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, warn
-from xpanel.estimators.bootstrap.refit import Estimate
-from xpanel.estimators.cce.design import Projection
-from xpanel.estimators.cce.method import Method
-from xpanel.estimators.sandwich import Solution
+from xpanel.fitting.estimator import Solution
+from xpanel.fitting.linear.design import Projection
+from xpanel.fitting.linear.regression import Regression
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
 from xpanel.kernels.projection import subdiagonal_sums
 from xpanel.model.expressions import leaves, shifted, variable_names
@@ -21,17 +21,18 @@ from xpanel.model.formula import Formula
 _GRID = np.linspace(-1 + 1e-9, 1 - 1e-9, 1001)
 
 
-class BiasCorrected(Method):
+@dataclass(frozen=True)
+class BiasCorrected(Regression):
     """Features: the cross-products, the degrees of freedom, and the subdiagonal sums of the unit's
     projection. On a balanced panel those sums are the same for all, and a one stands for them.
     """
 
-    name = "ccepbc"
-    title = "Bias-corrected pooled CCE"
     vcovs = ("cluster",)
 
-    @classmethod
-    def check_formula(cls, formula: Formula) -> None:
+    is_balanced: bool = False  # every unit with a usable row has all of them
+
+    @staticmethod
+    def check_formula(formula: Formula) -> None:
         dependent, own_lag = formula.dependent, shifted(formula.dependent.expression, 1)
         if own_lag not in formula.expressions:
             raise ModelError(
@@ -55,13 +56,13 @@ class BiasCorrected(Method):
                     "is valid only if that part is strictly exogenous."
                 )
 
-    def features(self, projections: list[Projection]) -> Floats:
+    def own_features(self, projections: list[Projection]) -> Floats:
         (projection,) = projections
         used = self.used(projections)
         sums = used if self.is_balanced else subdiagonal_sums(projection.bases.columns) * used
         return np.vstack([projection.products * used, projection.degrees_of_freedom * used, sums])
 
-    def estimate(self, total: Floats) -> Estimate:
+    def estimate(self, total: Floats) -> Solution:
         products, df, h = self._unpack(total)
         lag = self._lag
         inverse = scaled_inverse(products[1:, 1:])
@@ -75,12 +76,12 @@ class BiasCorrected(Method):
             return shift - u * (a * ssr + shift**2) / df
 
         rho, converged = _nearest_root(discrepancy, ccep[lag])
-        return Estimate(ccep + inverse[:, lag] * (rho - ccep[lag]) / a, converged)
+        return Solution(ccep + inverse[:, lag] * (rho - ccep[lag]) / a, converged)
 
-    def solve(self, total: Floats) -> Solution:
-        params, converged = self.estimate(total)
+    def own_solution(self, total: Floats) -> Solution:
+        params, converged, _ = self.estimate(total)
         if not converged:  # the Jacobian is singular at the closest point: there is no variance
-            return Solution(params, np.full((len(params), len(total)), np.nan), converged=False)
+            return Solution(params, False, np.full((len(params), len(total)), np.nan))
         products, df, h = self._unpack(total)
         lag, n_products = self._lag, n_pairs(len(products))
         orders = np.arange(len(h))
@@ -98,12 +99,12 @@ class BiasCorrected(Method):
         jacobian = products[1:, 1:].copy()
         jacobian[lag] += 2 * u / df * (with_residual[1:] @ total[:n_products])
         jacobian[lag, lag] -= sigma2 * slope
-        return Solution(params, scaled_inverse(jacobian) @ scores)
+        return Solution(params, influence=scaled_inverse(jacobian) @ scores)
 
     @property
     def _lag(self) -> int:
         """Where the lag of y stands among the regressors."""
-        formula = self.design.model.formula
+        formula = self.design.formula
         return formula.expressions.index(shifted(formula.dependent.expression, 1)) - 1
 
     def _unpack(self, total: Floats) -> tuple[Floats, float, Floats]:

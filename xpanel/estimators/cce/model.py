@@ -1,153 +1,142 @@
-"""What a CCE fit is asked for: its terms, and the columns to project out."""
+"""The three CCE estimators, and what they say of their fits."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import Literal, TypeAlias
 
+import numpy as np
+
+from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
-from xpanel.errors import ModelError, listed, require_choice, require_count
-from xpanel.model.expressions import (
-    Expression,
-    lagged_label,
-    longest_lag,
-    shifted,
-    split_lag,
-    variable_names,
+from xpanel.engine.source import Source
+from xpanel.errors import counted
+from xpanel.estimators.cce.averaging import Averaging
+from xpanel.estimators.cce.bias_corrected import BiasCorrected
+from xpanel.estimators.cce.design import CceDesign
+from xpanel.estimators.cce.first_pass import FirstPass, check_first_pass, first_pass_sums
+from xpanel.estimators.cce.resample import OwnAverages, Stack
+from xpanel.fitting.estimator import Findings, Model, Refit, Renewal, Solution
+from xpanel.fitting.linear.estimator import LinearEstimator
+from xpanel.fitting.linear.identification import UnitCounts, units_left_out
+from xpanel.fitting.linear.mean_group import MeanGroup
+from xpanel.fitting.linear.pooled import Pooled
+from xpanel.fitting.linear.regression import Regression
+from xpanel.fitting.wording import dynamic_bias, lengths_in_words, span_in_words
+
+Name: TypeAlias = Literal["ccep", "ccepbc", "ccemg"]
+
+_METHODS: dict[str, tuple[type[Regression], str]] = {
+    "ccep": (Pooled, "Pooled CCE"),
+    "ccepbc": (BiasCorrected, "Bias-corrected pooled CCE"),
+    "ccemg": (MeanGroup, "CCE mean group"),
+}
+_CORRECTIONS = {"jackknife": "half-panel jackknife", "recursive": "recursive mean adjustment"}
+_NO_ROOT = (
+    "The bias correction has no root in (-1, 1). The estimates are those that come closest, and "
+    "have no analytic standard errors."
 )
-from xpanel.model.formula import Formula, Term, parse_terms
-
-AverageLags: TypeAlias = int | Literal["auto"] | Mapping[str, int]
-AverageUnits: TypeAlias = Literal["all", "complete"]
-Correction: TypeAlias = Literal["jackknife", "recursive"] | None
-
-
-class Column(NamedTuple):
-    """One of the series that the first pass averages, at some lag."""
-
-    label: str
-    series: int
-    lag: int
 
 
 @dataclass(frozen=True)
-class CceModel:
-    formula: Formula
-    averages: tuple[Term, ...]
-    average_lags: Mapping[Expression, int | None]  # by underlying series; None is "auto"
-    average_units: AverageUnits
-    common: tuple[Term, ...]
-    trend: bool
-    correction: Correction
+class Cce(Model):
+    name: Name
+    averaging: Averaging
 
-    @classmethod
-    def specify(
-        cls,
-        panel: Panel,
-        formula: Formula,
-        *,
-        extra_averages: Sequence[str] = (),
-        averages: Sequence[str] | None = None,
-        average_lags: AverageLags = 0,
-        average_units: AverageUnits = "all",
-        common: Sequence[str] = (),
-        trend: bool = False,
-        correction: Correction = None,
-    ) -> "CceModel":
-        require_choice("average_units", average_units, ("all", "complete"))
-        require_choice("correction", correction, (None, "jackknife", "recursive"))
-        require_choice("trend", trend, (False, True))
-        variables = panel.dataset.variables
-        chosen = formula.terms if averages is None else parse_terms(averages, variables)
-        distinct: dict[Expression, Term] = {}
-        for term in (*chosen, *parse_terms(extra_averages, variables)):
-            distinct.setdefault(term.expression, term)
-        underlying = list(dict.fromkeys(split_lag(expression)[0] for expression in distinct))
-        if not underlying and average_lags != 0:
-            raise ModelError("average_lags has no average to lag. Leave it out, or name averages.")
-        lags = _lags_by_series(average_lags, underlying, panel)
-        factors = tuple(parse_terms(common, variables))
-        return cls(formula, (*distinct.values(),), lags, average_units, factors, trend, correction)
-
-    @cached_property
-    def other_series(self) -> list[Expression]:
-        """What is averaged over every unit that has it, not over the estimation sample."""
-        in_sample = self.formula.expressions
-        others = [t.expression for t in self.averages if t.expression not in in_sample]
-        others += [*self.average_lags, *(term.expression for term in self.common)]
-        return list(dict.fromkeys(split_lag(expression)[0] for expression in others))
+    def __post_init__(self) -> None:
+        if self.name == "ccepbc":
+            BiasCorrected.check_formula(self.averaging.formula)
 
     @property
     def variables(self) -> list[str]:
-        return variable_names(*self.formula.expressions, *self.other_series)
+        return self.averaging.variables
 
     @property
-    def rows(self) -> slice:
-        """The periods in which the formula's lags can exist."""
-        return slice(longest_lag(*self.formula.expressions), None)
+    def vcovs(self) -> tuple[str, ...]:
+        return _METHODS[self.name][0].vcovs
 
-    def with_lags_for(self, n_periods: int) -> "CceModel":
-        """With "auto" settled, so that a bootstrap draw cannot choose otherwise."""
-        auto = _cube_root(n_periods)
-        lags = {series: count or auto for series, count in self.average_lags.items()}
-        return replace(self, average_lags=lags)
+    def first_pass(self, source: Source, vcov: str) -> "CceEstimator":
+        sums = source.reduce(partial(first_pass_sums, self.averaging), "Cross-sectional averages")
+        check_first_pass(self.averaging, sums, source.panel.calendar)
+        averaging = self.averaging.with_lags_for(sums.counts.n_periods)
+        design = CceDesign.build(averaging, sums.averaged, sums.noise)
+        units_by_period = sums.sums.counts[0, design.rows][design.active]
+        is_balanced = bool((units_by_period == sums.counts.n_units).all())
+        regression = _METHODS[self.name][0](design, vcov)
+        if isinstance(regression, BiasCorrected):
+            regression = replace(regression, is_balanced=is_balanced)
+        return CceEstimator(
+            regression, sums.counts, self.name, averaging, design, sums, is_balanced
+        )
+
+
+@dataclass(frozen=True)
+class CceEstimator(LinearEstimator):
+    name: Name
+    averaging: Averaging
+    design: CceDesign
+    first_pass: FirstPass
+    is_balanced: bool  # every unit with a usable row has all of them
 
     @cached_property
-    def common_columns(self) -> list[Column]:
-        return [self._other_column(term.label, term.expression) for term in self.common]
-
-    @cached_property
-    def average_columns(self) -> list[Column]:
-        in_sample = self.formula.expressions
-        columns = {
-            term.expression: Column(term.label, in_sample.index(term.expression), 0)
-            if term.expression in in_sample
-            else self._other_column(term.label, term.expression)
-            for term in self.averages
-        }
-        for series, lags in self.average_lags.items():
-            label = columns[series].label if series in columns else str(series)
-            for lag in range(1, 1 + (lags or 0)):
-                lagged = shifted(series, lag)
-                columns.setdefault(lagged, self._other_column(lagged_label(label, lag), lagged))
-        return list(columns.values())
-
-    def _other_column(self, label: str, expression: Expression) -> Column:
-        series, lag = split_lag(expression)
-        return Column(label, len(self.formula.terms) + self.other_series.index(series), lag)
-
-
-def _cube_root(number: int) -> int:
-    root = round(number ** (1 / 3))  # 64 ** (1 / 3) falls just short of 4
-    return root - (root**3 > number)
-
-
-def _lags_by_series(
-    lags: AverageLags, underlying: list[Expression], panel: Panel
-) -> dict[Expression, int | None]:
-    def checked(count: object) -> int | None:
-        if isinstance(count, str):
-            require_choice("average_lags", count, ("auto",))
+    def _stack(self) -> Stack | None:
+        if not (self.regression.is_pooled and self.is_balanced):
             return None
-        if (whole := require_count("average_lags", count)) >= len(panel.calendar):
-            raise ModelError(
-                f"average_lags={whole} needs T above {whole}, and the panel has "
-                f"{len(panel.calendar)} periods. Take fewer lags."
-            )
-        return whole
+        return Stack.if_possible(self.averaging, self.design, self.first_pass.sums.counts.shape[1])
 
-    if not isinstance(lags, Mapping):
-        return dict.fromkeys(underlying, checked(lags)) if checked(lags) != 0 else {}
-    by_series: dict[Expression, int | None] = {}
-    for name, count in lags.items():
-        named = [split_lag(t.expression)[0] for t in parse_terms([name], panel.dataset.variables)]
-        matches = [series for series in underlying if series in named] or [
-            series for series in underlying if variable_names(series) == [name]
-        ]
-        if not matches:
-            raise ModelError(
-                f"average_lags names {name!r}, which is not averaged. Choose from "
-                f"{listed(underlying)}, or add it to extra_averages."
-            )
-        by_series |= dict.fromkeys(matches, checked(count))
-    return {series: count for series, count in by_series.items() if count != 0}
+    @property
+    def renewal(self) -> Renewal:
+        sufficient = self._stack.statistic if self._stack else None
+        return Renewal("averages recomputed in each draw", "averages held fixed", True, sufficient)
+
+    def renewed(self, noise: list[Floats]) -> Refit:
+        draw = OwnAverages(self.averaging, self.regression, self.first_pass.noise, noise)
+        return draw.in_one_pass(self._stack) if self._stack else draw.in_two_passes(self.first_pass)
+
+    def describe(
+        self, source: Source, counts: UnitCounts, solution: Solution, found: Findings
+    ) -> Findings:
+        advice = "The correction removes only part of that. " if self.design.correction else ""
+        remarks = dynamic_bias(self.name, found.formula, f"{advice}See ccepbc.")
+        return replace(
+            found,
+            method=self.name,
+            title=_METHODS[self.name][1],
+            warnings=[*found.warnings, *([] if solution.converged else [_NO_ROOT])],
+            remarks=[] if self.name == "ccepbc" else remarks,
+            statistics={"n_averages": len(self.design.labels.averages)},
+            least_variances=None,
+            unconverged="have no root",
+        )
+
+    def details(self, panel: Panel, counts: UnitCounts) -> dict[str, str]:
+        design, averaged = self.design, "all units in each period"
+        if self.first_pass.complete is not None:
+            n_complete = int(self.first_pass.averaged.counts[0].max())
+            averaged = f"the {counted(n_complete, 'complete unit')}"
+        constant = [] if design.correction == "recursive" else ["constant"]
+        periods = design.rows.start + np.flatnonzero(design.active)
+        rows = {
+            "Periods": span_in_words(panel.calendar, periods),
+            "Periods per unit": lengths_in_words(counts.lengths),
+            "Rows left out": self._rows_left_out(counts),
+            "Units left out": units_left_out(design, counts, panel.n_units),
+            "Unit loadings on": ", ".join([*constant, *design.labels.common]),
+            "Averages": ", ".join(design.labels.averages) or "none",
+            "Averaged over": averaged if design.labels.averages else "",
+            "Dropped as redundant": ", ".join(design.labels.redundant),
+            "Correction": _CORRECTIONS.get(design.correction or "", ""),
+        }
+        return {name: text for name, text in rows.items() if text}
+
+    def _rows_left_out(self, counts: UnitCounts) -> str:
+        """Of the rows that have the dependent variable."""
+        design, usable = self.design, self.row_counts.nobs
+        with_averages = int(self.first_pass.sums.counts[0, design.rows][design.active].sum())
+        first_rows = counts.n_units if design.correction == "recursive" else 0
+        reasons = {
+            "lack a regressor or a lag": self.row_counts.n_dependent - usable,
+            "lack an average or a common factor": usable - with_averages,
+            "belong to units left out": with_averages - counts.nobs - first_rows,
+            "only start the recursive mean": first_rows,
+        }
+        return "; ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)

@@ -1,4 +1,4 @@
-"""A CCE fit on resampled units, in the three forms that the bootstrap can run."""
+"""A CCE fit on resampled units, with averages of their own."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,12 +9,12 @@ from scipy.linalg.lapack import dpstrf
 from xpanel.arrays import Floats, Ints, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
-from xpanel.errors import ModelError
-from xpanel.estimators.bootstrap.refit import Estimate, Refit
-from xpanel.estimators.cce.averages import PeriodSums, Survey, averaged_samples
-from xpanel.estimators.cce.design import Design
-from xpanel.estimators.cce.method import Method
-from xpanel.estimators.cce.model import CceModel
+from xpanel.estimators.cce.averaging import Averaging
+from xpanel.estimators.cce.design import CceDesign
+from xpanel.estimators.cce.first_pass import FirstPass, PeriodSums, averaged_samples
+from xpanel.fitting.estimator import Refit, Solution
+from xpanel.fitting.linear.design import Design
+from xpanel.fitting.linear.regression import Regression
 from xpanel.kernels.moments import n_pairs, pair_index
 from xpanel.model.expressions import Expression, split_lag
 from xpanel.model.sample import Evaluator, Sample, masked
@@ -23,47 +23,40 @@ _MAX_STACKED_SERIES = 96  # longer, and a draw is cheaper as a pass of its own
 
 
 @dataclass(frozen=True)
-class Redraw:
+class OwnAverages:
     """The full-sample fit, as far as its draws need it."""
 
-    method: Method
+    averaging: Averaging
+    regression: Regression
     average_noise: Floats
     regressor_noise: list[Floats]  # by projection
 
-    def with_averages(self, sums: PeriodSums) -> "Redraw":
-        design = Design.build(self.method.design.model, sums, self.average_noise)
-        return replace(self, method=replace(self.method, design=design))
-
-    def estimate(self, total: Floats) -> Estimate:
-        if not self.method.is_identified(total, self.regressor_noise):
-            raise ModelError("This draw does not identify the model.")
-        return self.method.estimate(total)
-
-    def at_fixed_averages(self) -> Refit:
-        return Refit(Statistic(self.method.tile_features), self.estimate)
-
-    def in_two_passes(self, survey: Survey) -> Refit:
+    def in_two_passes(self, first_pass: FirstPass) -> Refit:
         """The draw's averages, then its own projection of every unit that it picked."""
-        periods = None if survey.complete is None else survey.complete.periods
-        features = partial(_average_features, self.method.design.model, periods)
+        periods = None if first_pass.complete is None else first_pass.complete.periods
+        features = partial(_average_features, self.averaging, periods)
         return Refit(Statistic(features), self._after_averages)
-
-    def _after_averages(self, sums: Floats) -> Refit:
-        totals, counts = sums.reshape(2, len(self.average_noise), -1)
-        return self.with_averages(PeriodSums(totals, counts)).at_fixed_averages()
 
     def in_one_pass(self, stack: "Stack") -> Refit:
         return Refit(stack.statistic, partial(self._from_stack, stack))
 
-    def _from_stack(self, stack: "Stack", sums: Floats) -> Estimate:
-        redraw = self.with_averages(stack.period_sums(sums))
-        method, design = redraw.method, redraw.method.design
-        features = method.features(design.projections(stack.stand_in_units(sums, design)))
-        return redraw.estimate(features.sum(axis=1))
+    def _with_averages(self, sums: PeriodSums) -> Regression:
+        design = CceDesign.build(self.averaging, sums, self.average_noise)
+        return replace(self.regression, design=design)
+
+    def _after_averages(self, sums: Floats) -> Refit:
+        totals, counts = sums.reshape(2, len(self.average_noise), -1)
+        return self._with_averages(PeriodSums(totals, counts)).refit(self.regressor_noise)
+
+    def _from_stack(self, stack: "Stack", sums: Floats) -> Solution:
+        regression = self._with_averages(stack.period_sums(sums))
+        design = regression.design
+        features = regression.own_features(design.projections(stack.stand_in_units(sums, design)))
+        return regression.solve_draw(self.regressor_noise, features.sum(axis=1))
 
 
-def _average_features(model: CceModel, complete_periods: Mask | None, tile: Tile) -> Floats:
-    samples = averaged_samples(model, Evaluator(tile))
+def _average_features(averaging: Averaging, complete_periods: Mask | None, tile: Tile) -> Floats:
+    samples = averaged_samples(averaging, Evaluator(tile))
     if complete_periods is not None:
         complete = np.logical_and.reduce(samples[0].observed[complete_periods])
         samples = [sample.where(complete) for sample in samples]
@@ -87,14 +80,15 @@ class Stack:
     these stacks, so a whole draw is one weighted sum.
     """
 
+    averaging: Averaging
     design: Design
     n_periods: int  # of the calendar
 
     @classmethod
-    def if_possible(cls, method: Method, n_periods: int) -> "Stack | None":
-        stack = cls(method.design, n_periods)
-        applies = method.is_pooled and method.is_balanced and stack.size <= _MAX_STACKED_SERIES
-        return stack if applies and method.design.model.average_units == "all" else None
+    def if_possible(cls, averaging: Averaging, design: Design, n_periods: int) -> "Stack | None":
+        stack = cls(averaging, design, n_periods)
+        applies = averaging.average_units == "all" and stack.size <= _MAX_STACKED_SERIES
+        return stack if applies else None
 
     @cached_property
     def _periods(self) -> Ints:
@@ -104,7 +98,7 @@ class Stack:
     def _segments(self) -> dict[Expression, Ints]:
         """The periods in which each underlying series is needed."""
         segments: dict[Expression, Ints] = {}
-        for series, lag in map(split_lag, self.design.model.formula.expressions):
+        for series, lag in map(split_lag, self.design.formula.expressions):
             needed = self._periods - lag
             segments[series] = np.union1d(segments.get(series, needed), needed)
         return segments
@@ -117,7 +111,7 @@ class Stack:
         return np.array(
             [
                 starts[series] + np.searchsorted(self._segments[series], self._periods - lag)
-                for series, lag in map(split_lag, self.design.model.formula.expressions)
+                for series, lag in map(split_lag, self.design.formula.expressions)
             ]
         )
 
@@ -131,7 +125,7 @@ class Stack:
 
     def _features(self, tile: Tile) -> Floats:
         evaluator = Evaluator(tile)
-        others = _by_unit([evaluator.sample([s]) for s in self.design.model.other_series], tile)
+        others = _by_unit([evaluator.sample([s]) for s in self.averaging.other_series], tile)
         features = np.empty((len(others) + self.size, tile.n_units))
         features[: len(others)] = others
         stack, offset = features[len(others) :], 1

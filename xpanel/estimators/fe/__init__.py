@@ -1,1 +1,1 @@
-"""Fixed effects: `period_effects` solves for those in a first pass, and `fit` runs it all."""
+"""Fixed effects: `period_effects` solves for those in a first pass, for `model` to take out."""

@@ -15,9 +15,9 @@ from xpanel.arrays import Floats, Ints, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
 from xpanel.engine.source import Source
-from xpanel.estimators.within.cells import Cells
-from xpanel.estimators.within.census import Census
-from xpanel.estimators.within.design import PeriodEffects
+from xpanel.fitting.linear.cells import Cells
+from xpanel.fitting.linear.within import PeriodEffects
+from xpanel.fitting.row_counts import RowCounts
 from xpanel.kernels.moments import pair_index
 from xpanel.kernels.projection import demeaned
 from xpanel.model.formula import Formula
@@ -47,7 +47,7 @@ class EffectsProblem:
     def is_direct(self) -> bool:
         return self.cells.size <= _MAX_DIRECT_CELLS
 
-    def first_pass(self, source: Source) -> tuple[Census, Equations]:
+    def first_pass(self, source: Source) -> tuple[RowCounts, Equations]:
         width = self.cells.size if self.is_direct else 1
         return source.reduce(self._equations, "Period effects", width)
 
@@ -66,24 +66,24 @@ class EffectsProblem:
     def _sample(self, evaluator: Evaluator, tile: Tile) -> tuple[Sample, list[Ints]]:
         return self.cells.place(evaluator.sample(self.formula.expressions, self.cells.rows), tile)
 
-    def _equations(self, tile: Tile) -> tuple[Census, Equations]:
+    def _equations(self, tile: Tile) -> tuple[RowCounts, Equations]:
         evaluator, cells = Evaluator(tile), self.cells
         (series, observed), places = self._sample(evaluator, tile)
-        census = Census.of(observed, evaluator, self.formula.dependent)
+        rows = RowCounts.of(observed, evaluator, self.formula.dependent)
         values, means = demeaned(series, observed)
         right = np.array([cells.sums(rest, places) for rest in values])
         settled = 1e-20 * np.array([np.vdot(rest, rest) for rest in values])
         settled += 1e-29 * len(observed) * (means**2).sum(axis=1)
-        counts = cells.sums(observed, places) if places else census.by_period.astype(np.float64)
+        counts = cells.sums(observed, places) if places else rows.by_period.astype(np.float64)
         matrix = None
-        if self.is_direct and not places and census.is_balanced:
-            matrix = np.diag(counts) - np.outer(counts, census.active) / max(census.n_periods, 1)
+        if self.is_direct and not places and rows.is_balanced:
+            matrix = np.diag(counts) - np.outer(counts, rows.active) / max(rows.n_periods, 1)
         elif self.is_direct:
             members = cells.by_unit(observed, places)
             by_period = members.reshape(*cells.shape, -1).swapaxes(0, 1)
             shares = members / _root_lengths(observed)
             matrix = _block_diagonal(by_period @ by_period.mT) - shares @ shares.T
-        return census, Equations(counts, right, settled, matrix)
+        return rows, Equations(counts, right, settled, matrix)
 
     def _iterate(self, source: Source, equations: Equations) -> tuple[Floats, bool]:
         """Conjugate gradients for all series at once. A balanced panel takes one step."""

@@ -14,26 +14,24 @@ import numpy as np
 
 from xpanel.arrays import Floats, Ints
 from xpanel.data.tile import Tile
+from xpanel.estimators.gmm.first_pass import FirstPass
 from xpanel.estimators.gmm.layout import Equation
 from xpanel.estimators.gmm.model import GmmModel, Values
-from xpanel.estimators.gmm.survey import Survey
-from xpanel.estimators.sandwich import feature_gram
+from xpanel.fitting.estimator import Contributions
 
 LEAST_WIDTH = 512  # keeps the features of a small model's tile in cache
 _ROUNDING = 1e-12
 
 
-class Sums(NamedTuple):
-    features: Floats
-    squares: Floats
-    gram: Floats | None
+class Checks(NamedTuple):
+    squares: Floats  # of the features
     instruments: Floats  # Z'HZ: the moments' covariance, were the errors white noise
 
 
 @dataclass(frozen=True)
 class Design:
     model: GmmModel
-    survey: Survey
+    first_pass: FirstPass
     has_factors: bool = False
 
     @cached_property
@@ -42,44 +40,44 @@ class Design:
 
     @cached_property
     def n_features(self) -> int:
-        n_entries = len(self.survey.by_entry) * self.model.period_effects
+        n_entries = len(self.first_pass.by_entry) * self.model.period_effects
         return self.n_products + n_entries + self.cell_features.size * self.has_factors
 
     @property
     def width(self) -> int:
-        return max(self.n_features, len(self.survey.by_entry), LEAST_WIDTH)
+        return max(self.n_features, len(self.first_pass.by_entry), LEAST_WIDTH)
 
     @cached_property
     def filled(self) -> list[tuple[Equation, int]]:
         """The equations that have units, and how many."""
-        pairs = zip(self.model.layout.equations, self.survey.by_equation.tolist(), strict=True)
+        pairs = zip(self.model.layout.equations, self.first_pass.by_equation.tolist(), strict=True)
         return [(equation, count) for equation, count in pairs if count]
 
     @cached_property
     def units_per_moment(self) -> Ints:
         """For a moment that is pooled over periods, those of its best period."""
         counts = np.zeros(len(self.model.layout.moments), dtype=np.int64)
-        np.maximum.at(counts, self.model.layout.entry_moments, self.survey.by_entry)
+        np.maximum.at(counts, self.model.layout.entry_moments, self.first_pass.by_entry)
         return counts
 
     @cached_property
     def _short_entries(self) -> Ints:
         """Those whose instrument some of the equation's units lack. Each is a cell of its own."""
-        survey = self.survey
-        in_equation = survey.by_equation[self.model.layout.entry_equations]
-        return np.flatnonzero((survey.by_entry > 0) & (survey.by_entry < in_equation))
+        first_pass = self.first_pass
+        in_equation = first_pass.by_equation[self.model.layout.entry_equations]
+        return np.flatnonzero((first_pass.by_entry > 0) & (first_pass.by_entry < in_equation))
 
     @cached_property
     def cells(self) -> Ints:
         """Per entry. The first cells are the equations."""
         cells, short = self.model.layout.entry_equations.copy(), self._short_entries
-        cells[short] = len(self.survey.by_equation) + np.arange(len(short))
+        cells[short] = len(self.first_pass.by_equation) + np.arange(len(short))
         return cells
 
     @cached_property
     def cell_features(self) -> Ints:
         """Where the features stand: (one and then each proxy, cell)."""
-        n_cells = len(self.survey.by_equation) + len(self._short_entries)
+        n_cells = len(self.first_pass.by_equation) + len(self._short_entries)
         places = np.arange((1 + len(self.model.proxy_labels)) * n_cells)
         return self.n_products + places.reshape(-1, n_cells)
 
@@ -89,28 +87,31 @@ class Design:
 
         Taking these out then changes no result, and keeps the digits of a variable far from zero.
         """
-        layout, survey = self.model.layout, self.survey
+        layout, first_pass = self.model.layout, self.first_pass
         if not self.model.period_effects:
-            return np.zeros(len(survey.by_entry))
+            return np.zeros(len(first_pass.by_entry))
         has_dummy = np.ones(len(layout.equations), dtype=bool)
         for index, (period, differenced, *_) in enumerate(layout.equations):
             if differenced and layout.has_levels:  # a system's dummies are in its levels
-                in_levels = survey.by_period[period - 1 : period + 1]
-                has_dummy[index] = (in_levels == survey.by_equation[index]).all()
-        means = survey.instrument_sums / np.maximum(survey.by_equation, 1)[layout.entry_equations]
+                in_levels = first_pass.by_period[period - 1 : period + 1]
+                has_dummy[index] = (in_levels == first_pass.by_equation[index]).all()
+        means = (
+            first_pass.instrument_sums
+            / np.maximum(first_pass.by_equation, 1)[layout.entry_equations]
+        )
         is_dummy = np.array([moment.is_dummy for moment in layout.moments])[layout.entry_moments]
         return means * (has_dummy[layout.entry_equations] & ~is_dummy)
 
     @property
     def rounding(self) -> Floats:
         """Per moment, the sum of squares that taking out the means could leave of a constant."""
-        noise = self.survey.by_entry * (_ROUNDING * self._instrument_means) ** 2
+        noise = self.first_pass.by_entry * (_ROUNDING * self._instrument_means) ** 2
         return np.bincount(self.model.layout.entry_moments, noise).astype(np.float64)
 
     def values(self, tile: Tile) -> Values:
         values = self.model.values(tile)
         if self.model.period_effects:  # they absorb any constant per period
-            means = self.survey.term_sums / np.maximum(self.survey.by_period, 1)
+            means = self.first_pass.term_sums / np.maximum(self.first_pass.by_period, 1)
             values.terms[...] -= means[..., np.newaxis] * values.observed
         return values
 
@@ -157,14 +158,12 @@ class Design:
             whole = cells[:, layout.entry_equations[entry]]
             np.multiply(whole, present, out=cells[:, self.cells[entry]])
 
-    def sums(self, keep_gram: bool, tile: Tile) -> Sums:
+    def contributions(self, tile: Tile) -> Contributions:
         values = self.values(tile)
         entries = self.entries(values)
         features = self.features_of(values, entries)
-        gram = feature_gram(features) if keep_gram else None
-        squares = np.einsum("fn,fn->f", features, features) if gram is None else gram.diagonal()
-        totals = features @ np.ones(tile.n_units)
-        return Sums(totals, squares, gram, self._instrument_products(entries))
+        squares = np.einsum("fn,fn->f", features, features)
+        return Contributions(features, Checks(squares, self._instrument_products(entries)))
 
     def _instrument_products(self, entries: Floats) -> Floats:
         layout = self.model.layout

@@ -1,6 +1,7 @@
 """The difference and system estimators (Arellano and Bond 1991; Blundell and Bond 1998)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
@@ -10,20 +11,18 @@ from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.engine.source import Source
 from xpanel.errors import listed, require_choice, require_count
-from xpanel.estimators.bootstrap.options import Vcov
 from xpanel.estimators.gmm.conditions import Conditions, Part
 from xpanel.estimators.gmm.design import Design
-from xpanel.estimators.gmm.fit import Options, Problem, take_survey
+from xpanel.estimators.gmm.estimator import GmmEstimator, Outcome, lags_in_words
 from xpanel.estimators.gmm.instruments import Instrument, find_instruments
 from xpanel.estimators.gmm.layout import differences_plan
 from xpanel.estimators.gmm.model import GmmModel, checked_layout
-from xpanel.estimators.gmm.report import Findings, lags_in_words, result
-from xpanel.estimators.gmm.resample import prepare_bootstrap
+from xpanel.estimators.gmm.problem import Options, Problem, read_first_pass
 from xpanel.estimators.gmm.serial import serial_correlation_tests
 from xpanel.estimators.gmm.unit_output import Unobserved
+from xpanel.fitting.estimator import Model
 from xpanel.model.expressions import lagged_label, longest_lag
 from xpanel.model.formula import Formula
-from xpanel.results.result import Result
 
 _STATIC = (
     "Every regressor is taken as strictly exogenous, and is its own instrument. If one is a lag of "
@@ -31,7 +30,30 @@ _STATIC = (
 )
 
 
-def fit_dynamic_gmm(
+@dataclass(frozen=True)
+class DynamicGmm(Model):
+    vcovs = ("cluster",)
+
+    formula: Formula
+    instruments: tuple[Instrument, ...]
+    has_external: bool
+    max_lags: int | None
+    system: bool
+    collapse: bool
+    period_effects: bool
+    options: Options
+    moments: GmmModel = field(repr=False)  # follows from the others
+
+    @property
+    def variables(self) -> list[str]:
+        return self.moments.variables
+
+    def first_pass(self, source: Source, vcov: str) -> "_Estimator":
+        design = Design(self.moments, read_first_pass(source, self.moments))
+        return _Estimator(design, self.options, self)
+
+
+def specify_dynamic_gmm(
     panel: Panel,
     formula: Formula,
     *,
@@ -44,9 +66,8 @@ def fit_dynamic_gmm(
     effects: Literal["unit", "twoway"],
     steps: int,
     windmeijer: bool,
-    vcov: Vcov,
-) -> Result:
-    options, variables = Options.of(steps, windmeijer, vcov), panel.dataset.variables
+) -> DynamicGmm:
+    options, variables = Options.of(steps, windmeijer), panel.dataset.variables
     require_choice("system", system, (False, True))
     require_choice("collapse", collapse, (False, True))
     require_choice("effects", effects, ("unit", "twoway"))
@@ -57,38 +78,44 @@ def fit_dynamic_gmm(
     shape = {"system": system, "collapse": collapse, "period_effects": effects == "twoway"}
     plan = partial(differences_plan, valid, longest_lag(*formula.expressions), max_lags, **shape)
     layout = checked_layout(plan, formula, len(panel.calendar))
-    model = GmmModel(formula, valid, layout, effects == "twoway")
-    source = Source(panel, model.variables)
-    resampling = prepare_bootstrap(source, options, "dynamic_gmm", formula, valid, max_lags, shape)
-
-    design = Design(model, take_survey(source, model))
-    problem, dummies = Problem.of(source, design, options), _dummies(design, system)
-    solved = problem.solve(_conditions(problem, dummies))
-    cov, n_effects = solved.cov(options, slice(None)), dummies.shape[1]
-    period_effects = dummies @ solved.step(options.steps).theta[:n_effects]
-    found = Findings(
-        method="dynamic_gmm",
-        title="System GMM" if system else "Difference GMM",
-        cov=cov[n_effects:, n_effects:],
-        unobserved=Unobserved(np.ones((1, len(dummies))), period_effects),
-        instruments=", ".join(_for_differences(one, max_lags) for one in valid)
-        + ("; collapsed" if collapse else ""),
-        details={
-            "For the levels": ", ".join(map(_for_levels, valid)) if system else "",
-            "Effects": "unit and period" if model.period_effects else "unit",
-        },
-        warnings=[]
-        if instruments or any(one.first_lag is not None for one in valid)
-        else [_STATIC],
-        remarks=_remarks(model) if system else [],
-        tests=serial_correlation_tests(problem, solved, cov, dummies),
+    moments = GmmModel(formula, valid, layout, effects == "twoway")
+    return DynamicGmm(
+        formula, valid, bool(instruments), max_lags, **shape, options=options, moments=moments
     )
-    return result(problem, solved, found, resampling)
+
+
+@dataclass(frozen=True)
+class _Estimator(GmmEstimator):
+    model: DynamicGmm
+
+    def outcome(self, problem: Problem) -> Outcome:
+        model, valid = self.model, self.model.instruments
+        dummies = _dummies(self.design, model.system)
+        solved = problem.solve(_conditions(problem, dummies))
+        cov, n_effects = solved.cov(self.options, slice(None)), dummies.shape[1]
+        period_effects = dummies @ solved.step(self.options.steps).theta[:n_effects]
+        is_static = not model.has_external and all(one.first_lag is None for one in valid)
+        return Outcome(
+            solved,
+            method="dynamic_gmm",
+            title="System GMM" if model.system else "Difference GMM",
+            cov=cov[n_effects:, n_effects:],
+            unobserved=Unobserved(np.ones((1, len(dummies))), period_effects),
+            instruments=", ".join(_for_differences(one, model.max_lags) for one in valid)
+            + ("; collapsed" if model.collapse else ""),
+            details={
+                "For the levels": ", ".join(map(_for_levels, valid)) if model.system else "",
+                "Effects": "unit and period" if model.period_effects else "unit",
+            },
+            warnings=[_STATIC] if is_static else [],
+            remarks=_remarks(model.moments) if model.system else [],
+            tests=serial_correlation_tests(problem, solved, cov, dummies),
+        )
 
 
 def _dummies(design: Design, system: bool) -> Floats:
     """(period, effect) in levels. Differences identify only a step from one period to the next."""
-    periods = np.arange(len(design.survey.by_period))[:, np.newaxis]
+    periods = np.arange(len(design.first_pass.by_period))[:, np.newaxis]
     with_effect = [
         equation.period
         for equation, _ in design.filled

@@ -1,6 +1,7 @@
 """The factor-proxy estimator of Juodis and Sarafidis (2022)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
@@ -9,25 +10,61 @@ import numpy as np
 from xpanel.data.panel import Panel
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, listed, require_choice, require_count
-from xpanel.estimators.bootstrap.options import Vcov
 from xpanel.estimators.gmm.design import Design
-from xpanel.estimators.gmm.fit import Options, Problem, take_survey
+from xpanel.estimators.gmm.estimator import GmmEstimator, Outcome, lags_in_words
 from xpanel.estimators.gmm.instruments import Instrument, find_instruments, read_terms
 from xpanel.estimators.gmm.layout import levels_plan
 from xpanel.estimators.gmm.model import GmmModel, checked_layout
+from xpanel.estimators.gmm.problem import Options, Problem, read_first_pass
 from xpanel.estimators.gmm.proxies import Criterion, Proxies
-from xpanel.estimators.gmm.report import Findings, lags_in_words, result
-from xpanel.estimators.gmm.resample import prepare_bootstrap
 from xpanel.estimators.gmm.selection import Chosen, Select, Selection
 from xpanel.estimators.gmm.unit_output import Unobserved
 from xpanel.estimators.gmm.weights import read_weights
 from xpanel.estimators.pc.count import NFactors
+from xpanel.fitting.estimator import Model
 from xpanel.model.expressions import Number, longest_lag
 from xpanel.model.formula import MAX_TERMS, Formula
-from xpanel.results.result import Result
 
 
-def fit_factor_gmm(
+@dataclass(frozen=True)
+class FactorGmm(Model):
+    vcovs = ("cluster",)
+
+    stated: tuple[object, ...]  # the terms, instruments and proxies
+    max_lags: int | None
+    unit_effects: bool
+    selection: Selection
+    options: Options
+    moments: GmmModel = field(repr=False)  # these two follow from the others
+    subsets: list[tuple[int, ...]] = field(repr=False)
+
+    @property
+    def variables(self) -> list[str]:
+        return self.moments.variables
+
+    def first_pass(self, source: Source, vcov: str) -> "_Estimator":
+        moments = self.moments
+        sums = read_first_pass(source, moments, self.selection.mock_seed)
+        has_factors = bool(self.unit_effects or moments.common or moments.proxies)
+        return _Estimator(Design(moments, sums, has_factors), self.options, self)
+
+
+@dataclass(frozen=True)
+class _Estimator(GmmEstimator):
+    model: FactorGmm
+
+    @property
+    def n_fits(self) -> int:
+        return len(self.model.subsets)
+
+    def outcome(self, problem: Problem) -> Outcome:
+        model = self.model
+        columns = Proxies.of(model.moments, self.design.first_pass, unit_effects=model.unit_effects)
+        chosen = model.selection.choose(problem, columns, model.subsets)
+        return _outcome(problem, columns, model.selection, chosen, model.max_lags)
+
+
+def specify_factor_gmm(
     panel: Panel,
     formula: Formula,
     *,
@@ -46,10 +83,9 @@ def fit_factor_gmm(
     first_step: str,
     proxy_error: bool,
     windmeijer: bool,
-    vcov: Vcov,
     seed: int,
-) -> Result:
-    options, variables = Options.of(steps, windmeijer, vcov, first_step), panel.dataset.variables
+) -> FactorGmm:
+    options, variables = Options.of(steps, windmeijer, first_step), panel.dataset.variables
     require_choice("effects", effects, ("none", "unit"))
     max_lags = None if max_lags is None else require_count("max_lags", max_lags, 1)
     averaged = tuple(read_terms(proxies, variables))
@@ -61,8 +97,6 @@ def fit_factor_gmm(
         raise ModelError(f"proxies and weights make over {MAX_TERMS} columns. Use fewer.")
     count = Selection.read_count(n_factors)
     selection = Selection(select, count, criterion, seed, proxy_error, n_proxies)
-    if options.bootstrap and not proxy_error:
-        raise ModelError("A bootstrap always has the proxies' error. Leave proxy_error=True.")
 
     valid = find_instruments(
         formula, variables, endogenous=endogenous, predetermined=predetermined, external=instruments
@@ -71,23 +105,14 @@ def fit_factor_gmm(
     n_known = len(observed) + (effects == "unit")
     layout = checked_layout(plan, formula, len(panel.calendar), n_known + selection.least_factors)
     subsets = selection.subsets(len(layout.equations) - n_known - 1, len(layout.moments))
-    model = GmmModel(formula, valid, layout, False, averaged, unit_weights, observed)
-    source = Source(panel, model.variables)
-    stated = (formula, valid, max_lags, averaged, unit_weights, observed, effects, selection)
-    resampling = prepare_bootstrap(source, options, "factor_gmm", *stated)
-
-    survey = take_survey(source, model, selection.mock_seed)
-    design = Design(model, survey, has_factors=bool(n_known + n_proxies))
-    problem = Problem.of(source, design, options, len(subsets))
-    columns = Proxies.of(model, survey, unit_effects=effects == "unit")
-    chosen = selection.choose(problem, columns, subsets)
-    found = _findings(problem, columns, selection, chosen, max_lags)
-    return result(problem, chosen.solved, found, resampling)
+    moments = GmmModel(formula, valid, layout, False, averaged, unit_weights, observed)
+    stated = (formula, valid, averaged, unit_weights, observed)
+    return FactorGmm(stated, max_lags, effects == "unit", selection, options, moments, subsets)
 
 
-def _findings(
+def _outcome(
     problem: Problem, proxies: Proxies, selection: Selection, chosen: Chosen, max_lags: int | None
-) -> Findings:
+) -> Outcome:
     model, options = problem.design.model, problem.options
     n_periods = len(problem.source.panel.calendar)
     columns = proxies.columns(chosen.factors)
@@ -118,7 +143,8 @@ def _findings(
         remarks.append("The model has no factor, no unit effect and no intercept.")
     if selection.select == "bic" or selection.mock_seed is not None:
         remarks.append("The standard errors take the choice of proxies as given.")
-    return Findings(
+    return Outcome(
+        chosen.solved,
         method="factor_gmm",
         title="Factor-proxy GMM",
         cov=chosen.solved.cov(options, slice(chosen.solved.conditions.n_nuisance, None)),

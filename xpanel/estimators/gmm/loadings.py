@@ -4,7 +4,7 @@ import numpy as np
 
 from xpanel.arrays import Floats, Ints
 from xpanel.estimators.gmm.conditions import Conditions, Part
-from xpanel.estimators.gmm.fit import Problem
+from xpanel.estimators.gmm.problem import Problem
 from xpanel.estimators.gmm.proxies import Factors, Proxies
 from xpanel.estimators.gmm.solve import independent
 
@@ -23,7 +23,7 @@ def factor_conditions(
     known, mixed = parameters[:n_known], parameters[n_known:]
     parts = [(known, ones, proxies.known[equations].T)]
     if not proxy_error:
-        sums = problem.sums.features[cells]
+        sums = problem.totals.features[cells]
         parts.append((mixed, ones, factors.mix.T @ sums[1:] / sums[0]))
     else:
         parts.append((mixed, cells[1:, np.newaxis], factors.mix[..., np.newaxis]))
@@ -64,10 +64,10 @@ def _drift(problem: Problem, proxies: Proxies, drift: Floats, moments: Ints) -> 
 
     The features and their coefficients, as (feature, equation, combination, moment).
     """
-    design, survey = problem.design, problem.design.survey
+    design, first_pass = problem.design, problem.design.first_pass
     per_proxy = drift[design.model.layout.entry_equations[moments]].transpose(2, 3, 1, 0)
-    per_proxy = per_proxy * survey.by_entry[moments]
-    per_proxy /= np.maximum(survey.by_equation, 1)[:, np.newaxis, np.newaxis]
+    per_proxy = per_proxy * first_pass.by_entry[moments]
+    per_proxy /= np.maximum(first_pass.by_equation, 1)[:, np.newaxis, np.newaxis]
     centring = -np.einsum("rslm,sr->slm", per_proxy, proxies.means)
-    features = design.cell_features[:, : len(survey.by_equation), np.newaxis, np.newaxis]
+    features = design.cell_features[:, : len(first_pass.by_equation), np.newaxis, np.newaxis]
     return features, np.concatenate([centring[np.newaxis], per_proxy])

@@ -10,9 +10,9 @@ import pandas as pd
 
 from xpanel.arrays import Floats, Ints, Mask
 from xpanel.errors import ModelError, counted
+from xpanel.estimators.gmm.first_pass import FirstPass
 from xpanel.estimators.gmm.model import GmmModel
 from xpanel.estimators.gmm.solve import independent
-from xpanel.estimators.gmm.survey import Survey
 
 Criterion: TypeAlias = Literal["ER", "GR"]
 
@@ -46,25 +46,27 @@ class Proxies:
     n_periods: int  # that have units
 
     @classmethod
-    def of(cls, model: GmmModel, survey: Survey, *, unit_effects: bool) -> "Proxies":
+    def of(cls, model: GmmModel, first_pass: FirstPass, *, unit_effects: bool) -> "Proxies":
         periods = [equation.period for equation in model.layout.equations]
-        counts, has_units = np.maximum(survey.by_equation, 1), survey.by_equation > 0
+        counts, has_units = np.maximum(first_pass.by_equation, 1), first_pass.by_equation > 0
 
         def means(sums: Floats) -> Floats:
-            return (sums.reshape(-1, len(survey.by_period))[:, periods] / counts).T
+            return (sums.reshape(-1, len(first_pass.by_period))[:, periods] / counts).T
 
         names = ["constant"] * unit_effects + [term.label for term in model.common]
-        series = [np.ones(len(periods))] * unit_effects + [e.high[periods] for e in survey.common]
+        series = [np.ones(len(periods))] * unit_effects + [
+            e.high[periods] for e in first_pass.common
+        ]
         known = np.where(has_units, np.reshape(series, (-1, len(periods))), 0.0).T
         if unit_effects:  # so that a series far from zero is not taken for the constant
             known[has_units, 1:] -= known[has_units.argmax(), 1:]
         keep = independent(known.T @ known)
-        averages, squares = means(survey.proxy_sums), means(survey.proxy_squares)
+        averages, squares = means(first_pass.proxy_sums), means(first_pass.proxy_squares)
         margins = _CLEAR_OF_ZERO**2 * (squares - averages**2) / counts[:, np.newaxis]
         return cls(
             model.proxy_labels,
             averages,
-            means(survey.mock_sums),
+            means(first_pass.mock_sums),
             _ZERO_MEAN * squares.sum(axis=0),
             np.logical_and.reduce(averages**2 <= margins),
             known[:, keep],

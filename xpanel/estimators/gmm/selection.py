@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from xpanel.errors import ModelError, counted, listed, require_choice, require_count
-from xpanel.estimators.gmm.fit import Problem, Solved
+from xpanel.estimators.gmm.estimator import fit_statistics
 from xpanel.estimators.gmm.loadings import factor_conditions
+from xpanel.estimators.gmm.problem import Problem, Solved
 from xpanel.estimators.gmm.proxies import Criterion, Factors, Proxies
-from xpanel.estimators.gmm.report import fit_statistics
 from xpanel.estimators.pc.count import NFactors
 
 Select: TypeAlias = Literal["regularize", "bic"] | None

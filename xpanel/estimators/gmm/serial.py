@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from xpanel.arrays import Floats
 from xpanel.data.tile import Tile
 from xpanel.estimators.gmm.design import Design
-from xpanel.estimators.gmm.fit import Problem, Solved
+from xpanel.estimators.gmm.problem import Problem, Solved
 from xpanel.results.inference import TestResult
 
 _ORDERS = (1, 2)

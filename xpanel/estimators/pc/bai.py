@@ -7,11 +7,11 @@ import numpy as np
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, require_choice, require_count
-from xpanel.estimators.cce.design import Projection
 from xpanel.estimators.pc.count import Count, choose, require_rank, usual_most
 from xpanel.estimators.pc.descent import Minimum, least_squares_with_factors
 from xpanel.estimators.pc.method import Check, FactorMethod, Factors
 from xpanel.estimators.pc.moments import ROUGH, Moments
+from xpanel.fitting.linear.design import Projection
 from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import scaled_inverse
 

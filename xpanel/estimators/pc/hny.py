@@ -10,10 +10,10 @@ import numpy as np
 
 from xpanel.arrays import Floats
 from xpanel.errors import require_choice
-from xpanel.estimators.cce.design import Projection
 from xpanel.estimators.pc.count import Count, choose, equal_weights, require_rank
 from xpanel.estimators.pc.method import Check, FactorMethod, Factors
 from xpanel.estimators.pc.moments import Moments
+from xpanel.fitting.linear.design import Projection
 from xpanel.kernels.components import Components, residual_weights
 from xpanel.kernels.moments import pair_index, pooled_slopes, scaled_inverse
 

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 from xpanel.arrays import Floats
 from xpanel.estimators.pc.count import Count
 from xpanel.estimators.pc.moments import Moments
-from xpanel.estimators.within.fit import Adjustment
+from xpanel.fitting.linear.regression import Adjustment
 
 Check: TypeAlias = Callable[[Floats], None]  # refuses cross-products that lack a regressor
 

@@ -14,7 +14,7 @@ from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
-from xpanel.estimators.within.census import Census
+from xpanel.fitting.row_counts import RowCounts
 from xpanel.kernels.components import NEGLIGIBLE, Blocks, Components, signs
 
 PRECISE = 1e-9  # an eigenvector's residual, relative to its eigenvalue
@@ -54,13 +54,13 @@ class Moments:
     def of(
         source: Source,
         series: Callable[[Tile], Floats],
-        census: Census,
+        counts: RowCounts,
         totals: Floats,
         gram: Floats | None,
     ) -> "Moments":
         if gram is None:
-            return _InDirections(source, series, totals, census)
-        return Moments(Blocks(_as_blocks(gram, len(totals)), totals), census.n_units, census.active)
+            return _InDirections(source, series, totals, counts)
+        return Moments(Blocks(_as_blocks(gram, len(totals)), totals), counts.n_units, counts.active)
 
     @staticmethod
     def of_gram(gram: Floats, n_units: int, active: Mask) -> "Moments":
@@ -99,12 +99,12 @@ class Moments:
 
 class _InDirections(Moments):
     def __init__(
-        self, source: Source, series: Callable[[Tile], Floats], totals: Floats, census: Census
+        self, source: Source, series: Callable[[Tile], Floats], totals: Floats, counts: RowCounts
     ) -> None:
         empty = np.empty((*totals.shape, 0, 0))
-        super().__init__(Blocks(empty, totals), census.n_units, census.active)
+        super().__init__(Blocks(empty, totals), counts.n_units, counts.active)
         self._source, self._series = source, series
-        self._directions = self._leading = np.empty((len(census.active), 0))
+        self._directions = self._leading = np.empty((len(counts.active), 0))
         self._rounds = 0
 
     def refine(self, weights: Floats, count: int, tolerance: float = PRECISE) -> bool:

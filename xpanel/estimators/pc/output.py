@@ -1,4 +1,4 @@
-"""A fit's factors, and its loadings beside the other per-unit output."""
+"""A fit's factors, and the units' loadings."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +11,8 @@ from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
-from xpanel.estimators.cce.design import Design
-from xpanel.estimators.cce.method import Method
-from xpanel.estimators.cce.unit_output import unit_outputs
+from xpanel.fitting.linear.design import Design
+from xpanel.fitting.linear.regression import Regression
 
 
 def factor_table(panel: Panel, design: Design, count: int) -> pd.DataFrame:
@@ -27,18 +26,20 @@ def factor_table(panel: Panel, design: Design, count: int) -> pd.DataFrame:
     return pd.DataFrame(values, index, [f"factor {number + 1}" for number in range(count)])
 
 
-def factor_outputs(
-    source: Source, method: Method, params: Floats, count: int
+def loadings_output(
+    source: Source, regression: Regression, params: Floats, count: int
 ) -> dict[str, Callable[[], xr.DataArray]]:
     columns = {"factor": range(1, count + 1)}
-    function = partial(_loadings, method, params, count)
-    loadings = partial(source.by_column, function, "loadings", columns, method.width)
-    return unit_outputs(source, method, params) | {"loadings": loadings}
+    function = partial(_loadings, regression, params, count)
+    loadings = partial(source.by_column, function, "loadings", columns, regression.width)
+    return {"loadings": loadings}
 
 
-def _loadings(method: Method, params: Floats, count: int, tile: Tile) -> Floats:
-    design = method.design
+def _loadings(regression: Regression, params: Floats, count: int, tile: Tile) -> Floats:
+    design = regression.design
     projections = design.projections(design.sample(tile))
     own = projections[0].loadings[:, len(design.basis) - count :]
-    loadings = own[0] - (own[1:] * method.coefficients(projections, params)[:, np.newaxis]).sum(0)
-    return np.where(method.used(projections), loadings / np.sqrt(design.active.sum()), np.nan)
+    loadings = own[0] - (own[1:] * regression.coefficients(projections, params)[:, np.newaxis]).sum(
+        0
+    )
+    return np.where(regression.used(projections), loadings / np.sqrt(design.active.sum()), np.nan)

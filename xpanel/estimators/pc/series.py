@@ -10,10 +10,10 @@ import numpy as np
 from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
-from xpanel.estimators.cce.design import rounding_noise
-from xpanel.estimators.cce.tally import Variation
 from xpanel.estimators.pc.moments import Moments, fits_whole, outer_sums
-from xpanel.estimators.within.census import Census
+from xpanel.fitting.linear.design import rounding_noise
+from xpanel.fitting.linear.identification import Variation
+from xpanel.fitting.row_counts import RowCounts
 from xpanel.kernels.projection import demeaned
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
@@ -58,8 +58,8 @@ class Series:
         return np.vstack([observed.any(axis=0), values.reshape(-1, tile.n_units)])
 
 
-class Survey(NamedTuple):
-    census: Census
+class FirstPass(NamedTuple):
+    counts: RowCounts
     by_period: Floats  # (series, period)
     unit_means: Floats  # per series, their sum and their sum of squares
     totals: Floats
@@ -68,12 +68,12 @@ class Survey(NamedTuple):
 
     @property
     def period_means(self) -> Floats:
-        return self.by_period / self.census.n_units
+        return self.by_period / self.counts.n_units
 
     def variation(self, products: Floats) -> Variation:
         """For a check of what some projection, which left these `products`, has removed."""
         around_means = self.totals.diagonal()[: len(products)]
-        level = self.census.n_periods * self.unit_means[1, : len(products)]
+        level = self.counts.n_periods * self.unit_means[1, : len(products)]
         packed = products[np.triu_indices(len(products))]
         return Variation(packed, rounding_noise(level, around_means), around_means)
 
@@ -83,46 +83,48 @@ class Survey(NamedTuple):
         return self.totals - self.by_period @ self.period_means.T
 
 
-def survey_balanced(
+def read_balanced(
     name: str,
     source: Source,
     series: Series,
     effects: Effects = "unit",
     extra: Callable[[Evaluator, Centred], Any] | None = None,
-) -> Survey:
+) -> FirstPass:
     """`extra` gives further sums, to be made in the same pass."""
     whole = fits_whole(len(series.terms), series.rows.stop - series.rows.start)
     with_gram = whole and effects != "none"
-    survey = source.reduce(partial(_survey_tile, series, with_gram, extra), "Cross-products")
-    survey.census.check(name, series.terms)
-    survey.census.require_balance(name, source.panel, series.rows)
-    return survey
+    first_pass = source.reduce(
+        partial(_first_pass_sums, series, with_gram, extra), "Cross-products"
+    )
+    first_pass.counts.check(name, series.terms)
+    first_pass.counts.require_balance(name, source.panel, series.rows)
+    return first_pass
 
 
 def net_moments(
-    source: Source, series: Series, survey: Survey, effects: Effects = "unit"
+    source: Source, series: Series, first_pass: FirstPass, effects: Effects = "unit"
 ) -> tuple[Series, Moments]:
     """The series and their moments net of `effects`. With "none" that is the overall mean."""
-    census = survey.census
+    counts = first_pass.counts
     if effects == "none":
-        means = np.outer(survey.unit_means[0] / census.n_units, census.active)
+        means = np.outer(first_pass.unit_means[0] / counts.n_units, counts.active)
         series = replace(series, kept_means=tuple(range(len(means))), offsets=means)
-        survey = survey_balanced("", source, series)  # in the first sums the level would cancel
-    totals, gram = survey.totals, survey.gram
+        first_pass = read_balanced("", source, series)  # in the first sums the level would cancel
+    totals, gram = first_pass.totals, first_pass.gram
     if effects == "twoway":
-        series, totals = series.less(survey.period_means), survey.two_way
+        series, totals = series.less(first_pass.period_means), first_pass.two_way
         if gram is not None:
-            gram = gram - np.outer(survey.by_period, survey.period_means)
-    return series, Moments.of(source, series, census, totals, gram)
+            gram = gram - np.outer(first_pass.by_period, first_pass.period_means)
+    return series, Moments.of(source, series, counts, totals, gram)
 
 
-def _survey_tile(
+def _first_pass_sums(
     series: Series, with_gram: bool, extra: Callable[[Evaluator, Centred], Any] | None, tile: Tile
-) -> Survey:
+) -> FirstPass:
     evaluator = Evaluator(tile)
     values, means, observed = centred = series.centred(evaluator)
-    return Survey(
-        Census.of(observed, evaluator, series.terms[0]),
+    return FirstPass(
+        RowCounts.of(observed, evaluator, series.terms[0]),
         values @ np.ones(tile.n_units),
         np.array([means.sum(axis=1), (means**2).sum(axis=1)]),
         *outer_sums(values, with_gram),

@@ -10,12 +10,10 @@ from xpanel.data.calendar import Calendar
 from xpanel.data.tile import Tile
 from xpanel.engine.sums import add
 from xpanel.errors import ModelError
-from xpanel.estimators.cce.model import CceModel
+from xpanel.estimators.cce.averaging import Averaging
+from xpanel.fitting.row_counts import MIN_UNITS, RowCounts
 from xpanel.kernels.extent import Extent
 from xpanel.model.sample import Evaluator, Sample
-
-# Two units mirror each other around their average, which makes every variance zero.
-MIN_UNITS = 3
 
 
 class PeriodSums(NamedTuple):
@@ -44,13 +42,12 @@ class CompleteSums:
         return CompleteSums(periods, add(*parts))
 
 
-class Survey(NamedTuple):
+class FirstPass(NamedTuple):
     sums: PeriodSums
     complete: CompleteSums | None
     squares: Floats  # per series, the sum of squares
     unit_mean_squares: Floats  # the part of it that the units' own means account for
-    n_units: int  # with at least one usable row
-    n_dependent: int  # rows that have the dependent variable
+    counts: RowCounts
     common: list[Extent]  # of each observed factor
     changes: list[Extent]  # of each regressor's change from the period before
 
@@ -70,18 +67,18 @@ class Survey(NamedTuple):
         return 1e-14 * np.sqrt(self.squares / count) + 1e-6 * np.sqrt(within / count)
 
 
-def averaged_samples(model: CceModel, evaluator: Evaluator) -> list[Sample]:
+def averaged_samples(averaging: Averaging, evaluator: Evaluator) -> list[Sample]:
     """The estimation sample, then each other series on its own rows."""
-    estimation = evaluator.sample(model.formula.expressions, model.rows)
-    return [estimation, *(evaluator.sample([series]) for series in model.other_series)]
+    estimation = evaluator.sample(averaging.formula.expressions, averaging.rows)
+    return [estimation, *(evaluator.sample([series]) for series in averaging.other_series)]
 
 
-def survey_tile(model: CceModel, tile: Tile) -> Survey:
+def first_pass_sums(averaging: Averaging, tile: Tile) -> FirstPass:
     evaluator = Evaluator(tile)
-    samples = averaged_samples(model, evaluator)
+    samples = averaged_samples(averaging, evaluator)
     observed = samples[0].observed
     complete = None
-    if model.average_units == "complete":
+    if averaging.average_units == "complete":
         periods = np.logical_or.reduce(observed, axis=1)
         units = np.logical_and.reduce(observed[periods])
         complete = CompleteSums(periods, _period_sums([s.where(units) for s in samples], tile))
@@ -92,16 +89,17 @@ def survey_tile(model: CceModel, tile: Tile) -> Survey:
             unit_sums = np.ones(len(values)) @ values
             squares.append(np.vdot(values, values))
             unit_mean_squares.append(unit_sums @ (unit_sums / lengths))
-    dependent = evaluator.values(model.formula.dependent.expression)
-    return Survey(
+    return FirstPass(
         _period_sums(samples, tile),
         complete,
         np.array(squares),
         np.array(unit_mean_squares),
-        int(np.count_nonzero(observed.any(axis=0))),
-        dependent.size - int(np.count_nonzero(np.isnan(dependent))),
-        [Extent.of(evaluator.values(term.expression)) for term in model.common],
-        [Extent.of_changes(evaluator.values(e, model.rows)) for e in model.formula.expressions[1:]],
+        RowCounts.of(observed, evaluator, averaging.formula.dependent),
+        [Extent.of(evaluator.values(term.expression)) for term in averaging.common],
+        [
+            Extent.of_changes(evaluator.values(e, averaging.rows))
+            for e in averaging.formula.expressions[1:]
+        ],
     )
 
 
@@ -121,23 +119,23 @@ def _period_sums(samples: list[Sample], tile: Tile) -> PeriodSums:
     return PeriodSums(*sums)
 
 
-def check_survey(model: CceModel, survey: Survey, calendar: Calendar) -> None:
-    if not survey.n_units:
+def check_first_pass(averaging: Averaging, first_pass: FirstPass, calendar: Calendar) -> None:
+    if not first_pass.counts.n_units:
         raise ModelError(
-            f"No row has every term of {model.formula.text!r}. See ds.panel.describe() for what "
-            "is missing, and for the calendar that lags follow."
+            f"No row has every term of {averaging.formula.text!r}. See ds.panel.describe() for "
+            "what is missing, and for the calendar that lags follow."
         )
-    if survey.n_units < MIN_UNITS:
+    if first_pass.counts.n_units < MIN_UNITS:
         raise ModelError(
             f"CCE needs at least {MIN_UNITS} units with usable rows, and the sample has "
-            f"{survey.n_units}. Check that unit and time name the right columns."
+            f"{first_pass.counts.n_units}. Check that unit and time name the right columns."
         )
-    if not survey.averaged.counts[0].any():
+    if not first_pass.averaged.counts[0].any():
         raise ModelError(
             "No unit is observed in every period, so average_units='complete' has nothing to "
             "average. Use average_units='all'."
         )
-    for term, extent in zip(model.common, survey.common, strict=True):
+    for term, extent in zip(averaging.common, first_pass.common, strict=True):
         if (differs := extent.differs_across_units).any():
             raise ModelError(
                 f"{term.label!r} is not common to all units: they differ in period "
@@ -145,7 +143,7 @@ def check_survey(model: CceModel, survey: Survey, calendar: Calendar) -> None:
             )
     # The projection alone would miss these: on an unbalanced panel the average of a unit's age
     # moves with the mix of units, and what is left of it identifies a meaningless coefficient.
-    for term, change in zip(model.formula.regressors, survey.changes, strict=True):
+    for term, change in zip(averaging.formula.regressors, first_pass.changes, strict=True):
         if change.is_nonzero and not change.differs_across_units.any():
             raise ModelError(
                 f"{term.label!r} is common to all units, up to a constant, so its effect cannot be "

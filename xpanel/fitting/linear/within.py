@@ -7,11 +7,9 @@ import numpy as np
 
 from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
-from xpanel.estimators.cce.design import ColumnLabels, Design, Projection, Wording
-from xpanel.estimators.cce.model import CceModel
-from xpanel.estimators.within.cells import Cells
+from xpanel.fitting.linear.cells import Cells
+from xpanel.fitting.linear.design import Design, Projection, Wording
 from xpanel.kernels.projection import Bases, project_out
-from xpanel.model.formula import Formula
 from xpanel.model.sample import Sample, masked
 
 
@@ -40,18 +38,6 @@ class WithinDesign(Design):
     )
 
     effects: PeriodEffects | None = None
-
-    @classmethod
-    def of(
-        cls,
-        formula: Formula,
-        rows: slice,
-        active: Mask,
-        basis: Floats,
-        effects: PeriodEffects | None,
-    ) -> "WithinDesign":
-        no_averages = CceModel(formula, (), {}, "all", (), False, None)
-        return cls(no_averages, rows, active, basis, ColumnLabels([], [], []), effects)
 
     def sample(self, tile: Tile) -> Sample:
         sample = super().sample(tile)

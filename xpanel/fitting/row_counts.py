@@ -8,11 +8,13 @@ import numpy as np
 from xpanel.arrays import Ints, Mask
 from xpanel.data.panel import Panel
 from xpanel.errors import ModelError, counted, listed
-from xpanel.estimators.cce.averages import MIN_UNITS
-from xpanel.estimators.wording import lengths_in_words, span_in_words
+from xpanel.fitting.wording import lengths_in_words, span_in_words
 from xpanel.model.expressions import longest_lag
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
+
+# Two units mirror each other around their average, which makes every variance zero.
+MIN_UNITS = 3
 
 
 def usable_rows(panel: Panel, terms: Sequence[Term]) -> slice:
@@ -26,16 +28,16 @@ def usable_rows(panel: Panel, terms: Sequence[Term]) -> slice:
     return slice(lag, n_periods)
 
 
-class Census(NamedTuple):
+class RowCounts(NamedTuple):
     by_period: Ints  # the units with a usable row
     n_units: int  # with any usable row
     n_dependent: int  # rows that have the first term
 
     @classmethod
-    def of(cls, observed: Mask, evaluator: Evaluator, first: Term) -> "Census":
+    def of(cls, observed: Mask, evaluator: Evaluator, first: Term) -> "RowCounts":
         dependent = evaluator.values(first.expression)
         n_dependent = dependent.size - int(np.count_nonzero(np.isnan(dependent)))
-        if observed.all():
+        if observed.size and observed.all():
             return cls(np.full(len(observed), observed.shape[1]), observed.shape[1], n_dependent)
         return cls(observed.sum(axis=1), int(observed.any(axis=0).sum()), n_dependent)
 

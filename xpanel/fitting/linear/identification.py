@@ -6,9 +6,8 @@ import numpy as np
 
 from xpanel.arrays import Floats, Ints
 from xpanel.errors import ModelError, counted, listed
-from xpanel.estimators.cce.averages import MIN_UNITS
-from xpanel.estimators.cce.design import Projection, Wording
-from xpanel.estimators.cce.method import Method
+from xpanel.fitting.linear.design import Design, Projection, Wording
+from xpanel.fitting.row_counts import MIN_UNITS
 from xpanel.kernels.moments import least_squares, pair_index
 
 
@@ -19,11 +18,17 @@ class Variation(NamedTuple):
     noise: Floats
     around_unit_means: Floats
 
+    @classmethod
+    def of(cls, projection: Projection, weights: Floats) -> "Variation":
+        by_unit = (projection.products, projection.noise, projection.variation)
+        return cls(*(values @ weights for values in by_unit))
 
-class Tally(NamedTuple):
+
+class UnitCounts(NamedTuple):
     lengths: Ints  # the number of used units with each number of rows
     n_long_enough: int
     singular: Ints  # per regressor, the left-out units within which it is redundant
+    n_own_fits: Ints  # per projection, the units with slopes of their own, if errors need those
     variation: list[Variation]
 
     @property
@@ -35,59 +40,55 @@ class Tally(NamedTuple):
         return int(self.lengths @ np.arange(len(self.lengths)))
 
 
-def tally_tile(method: Method, projections: list[Projection]) -> Tally:
-    long_enough, used = method.long_enough(projections), method.used(projections)
-    singular = np.zeros(method.n_regressors, dtype=np.int64)
-    if (left_out := long_enough & ~used).any():
-        singular = np.any([p.own_fit[1] for p in projections], axis=0)[:, left_out].sum(axis=1)
-    lengths = projections[0].n_periods[used].astype(np.int64)
-    weights = long_enough.astype(np.float64)
-    return Tally(
-        np.bincount(lengths, minlength=len(method.design.active) + 1),
-        int(np.count_nonzero(long_enough)),
-        singular,
-        [
-            Variation(p.products @ weights, p.noise @ weights, p.variation @ weights)
-            for p in projections
-        ],
-    )
-
-
-def check_identified(method: Method, tally: Tally) -> None:
-    if tally.n_long_enough < MIN_UNITS:
-        raise ModelError(_too_short(method, tally))
+def check_identified(design: Design, spare_periods: int, counts: UnitCounts) -> None:
+    if counts.n_long_enough < MIN_UNITS:
+        raise ModelError(_too_short(design, spare_periods, counts))
     places = ("", " in the jackknife's first half", " in the jackknife's second half")
-    design = method.design
-    labels = [term.label for term in design.model.formula.terms]
-    for variation, place in zip(tally.variation, places, strict=False):
+    labels = [term.label for term in design.formula.terms]
+    for variation, place in zip(counts.variation, places, strict=False):
         check_variation(labels, variation, design.wording, place)
-    if tally.n_units < MIN_UNITS:
+    if counts.n_units < MIN_UNITS:
         raise ModelError(
-            f"Too few units have coefficients of their own: {singular_terms(method, tally)}."
+            f"Too few units have coefficients of their own: {_singular_terms(design, counts)}."
             f" Drop such regressors, or use {design.wording.pooled}."
+        )
+    if (counts.n_own_fits < 2).any():
+        raise ModelError(
+            "Nonparametric errors need the units' own coefficients, and these units are too short "
+            "or singular on their own. Use vcov='cluster'."
         )
 
 
-def singular_terms(method: Method, tally: Tally) -> str:
-    causes = zip(method.design.model.formula.labels, tally.singular, strict=True)
+def units_left_out(design: Design, counts: UnitCounts, n_units: int) -> str:
+    reasons = []
+    if short := n_units - counts.n_long_enough:
+        reasons.append(f"{short:,} with too few periods")
+    if singular := counts.n_long_enough - counts.n_units:
+        reasons.append(f"{singular:,} singular on their own ({_singular_terms(design, counts)})")
+    return "; ".join(reasons)
+
+
+def left_out_warnings(design: Design, counts: UnitCounts, n_units: int) -> list[str]:
+    left_out = units_left_out(design, counts, n_units)
+    return [f"Of the {n_units:,} units, these are left out: {left_out}."] if left_out else []
+
+
+def _singular_terms(design: Design, counts: UnitCounts) -> str:
+    causes = zip(design.formula.labels, counts.singular, strict=True)
     where = listed(f"{label!r} in {counted(count, 'unit')}" for label, count in causes if count)
     return f"constant or collinear are {where}"
 
 
-def _too_short(method: Method, tally: Tally) -> str:
-    design = method.design
-    n_periods, n_columns = int(design.active.sum()), len(design.basis)
-    if n_columns == n_periods:  # the rank is capped by T, so no column is known to be redundant
-        n_columns += len(design.labels.redundant)
-    needed, reason = n_columns + method.spare_periods, ""
-    if design.model.correction == "jackknife":
+def _too_short(design: Design, spare_periods: int, counts: UnitCounts) -> str:
+    needed, reason = design.n_columns + spare_periods, ""
+    if design.correction == "jackknife":
         needed, reason = 2 * needed, " in each half of the jackknife"
     lost = design.rows.start
     with_lags = f" (T = {needed + lost} with the {lost} that lags take)" if lost else ""
     return (
-        f"The panel is too short. With {counted(n_columns, 'column')} to project out{reason}, "
-        f"the model needs T = {needed} usable periods per unit{with_lags}; the sample has "
-        f"{n_periods}, and {counted(tally.n_long_enough, 'unit')} with enough. Use "
+        f"The panel is too short. With {counted(design.n_columns, 'column')} to project "
+        f"out{reason}, the model needs T = {needed} usable periods per unit{with_lags}; the sample "
+        f"has {design.active.sum()}, and {counted(counts.n_long_enough, 'unit')} with enough. Use "
         f"{design.wording.if_short}."
     )
 

@@ -13,9 +13,11 @@ from xpanel.engine.progress import logger
 from xpanel.engine.resample import Counts, Groups
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
-from xpanel.estimators.bootstrap.checkpoint import Checkpoint
-from xpanel.estimators.bootstrap.options import Bootstrap
-from xpanel.estimators.bootstrap.refit import Outcome, Refit, exact_draws, grouped_draws
+from xpanel.fitting.estimator import Estimate, Refit, Renewal
+from xpanel.fitting.inference.bootstrap.checkpoint import Checkpoint
+from xpanel.fitting.inference.bootstrap.options import Bootstrap
+from xpanel.fitting.inference.bootstrap.refit import Outcome, exact_draws, grouped_draws
+from xpanel.fitting.report import Errors
 from xpanel.results.draws import Draws
 from xpanel.version import __version__
 
@@ -49,15 +51,33 @@ class Resampling:
             self._outcomes = self._checkpoint.load()
             self._checkpoint.save(self._outcomes)  # fails now if it cannot be written
 
-    def groups(self, *, costly: bool) -> Groups | None:
-        """The groups to resample, or None for units. A draw is `costly` if it has its own pass."""
+    def groups(self, renewal: Renewal | None) -> Groups | None:
+        """The groups to resample, or None for units."""
         size = self._options.groups
         if size == "auto":
+            costly = renewal and renewal.is_possible and not renewal.sufficient  # a pass per draw
             limit = MAX_COSTLY_EXACT_UNITS if costly else MAX_EXACT_UNITS
             size = AUTO_GROUPS if self._source.panel.n_units > limit else None
         return None if size is None else Groups(self._options.seed, int(size))
 
-    def exact(self, refit: Refit) -> Draws:
+    def errors(
+        self,
+        estimate: Estimate,
+        renewal: Renewal | None,
+        groups: Groups | None,
+        sums: Floats | None,
+    ) -> Errors:
+        """`sums` are by group: of the sufficient statistic if there is one, or of the features."""
+        can_renew = renewal and (renewal.sufficient if groups else renewal.is_possible)
+        refit = estimate.renewed if can_renew and estimate.renewed else estimate.fixed
+        draws = self._exact(refit) if sums is None else self._grouped(refit, sums)
+        words = str(draws)
+        if renewal:
+            words += f"; {renewal.if_renewed if can_renew else renewal.if_fixed}"
+        warnings = draws.warnings(estimate.findings.unconverged)
+        return Errors("bootstrap", draws.cov, words, warnings, draws)
+
+    def _exact(self, refit: Refit) -> Draws:
         counts = Counts(self._options.seed, self._source.panel.n_units)
 
         def run(draws: range) -> list[Outcome]:
@@ -66,13 +86,9 @@ class Resampling:
 
         return self._draw(run, groups=None)
 
-    def grouped(self, refit: Refit, groups: Groups, sums: Floats | None = None) -> Draws:
-        """`refit` must finish in one step. Pass its `sums` by group if a pass has made them."""
-        if sums is None:
-            by_group = partial(groups.statistic_sums, refit.statistic)
-            sums = self._source.reduce(by_group, "Sums by group", whole_blocks=True)
-        counts = Counts(self._options.seed, groups.size)
-        return self._draw(partial(grouped_draws, sums, refit, counts), groups.size)
+    def _grouped(self, refit: Refit, sums: Floats) -> Draws:
+        counts = Counts(self._options.seed, len(sums))
+        return self._draw(partial(grouped_draws, sums, refit, counts), len(sums))
 
     def _draw(self, run: Callable[[range], list[Outcome]], groups: int | None) -> Draws:
         wanted, outcomes = self._options.draws, self._outcomes

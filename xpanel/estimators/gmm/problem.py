@@ -1,4 +1,4 @@
-"""What the GMM estimators share: the passes, the two steps and the choice of variance."""
+"""What the GMM estimators share: the two steps, and their variance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ import numpy as np
 from xpanel.arrays import Floats, Ints
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, counted, require_choice, require_count
-from xpanel.estimators.bootstrap.options import Bootstrap, Vcov, read_vcov
 from xpanel.estimators.gmm.conditions import Conditions
-from xpanel.estimators.gmm.design import LEAST_WIDTH, Design, Sums
+from xpanel.estimators.gmm.design import LEAST_WIDTH, Design
+from xpanel.estimators.gmm.first_pass import FirstPass, check_first_pass, first_pass_sums
 from xpanel.estimators.gmm.model import GmmModel
 from xpanel.estimators.gmm.solve import Step, independent, root_of, windmeijer
-from xpanel.estimators.gmm.spread import Spread, wants_gram
-from xpanel.estimators.gmm.survey import Survey, check_survey, survey_tile
+from xpanel.estimators.gmm.spread import Spread
+from xpanel.fitting.estimator import Totals
 
 SINGULAR = 1e-12  # below the share that makes an instrument redundant, so that those go first
 _ROUNDING = 1e-26
@@ -26,15 +26,13 @@ class Options(NamedTuple):
     steps: int
     windmeijer: bool
     identity_first: bool
-    vcov: str
-    bootstrap: Bootstrap | None
 
     @classmethod
-    def of(cls, steps: int, windmeijer: bool, vcov: Vcov, first_step: str = "zz") -> "Options":
+    def of(cls, steps: int, windmeijer: bool, first_step: str = "zz") -> "Options":
         require_choice("steps", require_count("steps", steps, 1), (1, 2))
         require_choice("windmeijer", windmeijer, (False, True))
         require_choice("first_step", first_step, ("zz", "identity"))
-        return cls(int(steps), windmeijer, first_step == "identity", *read_vcov(vcov, ["cluster"]))
+        return cls(int(steps), windmeijer, first_step == "identity")
 
 
 @dataclass(frozen=True)
@@ -66,12 +64,12 @@ class Solved:
         return (cov + cov.T) / 2
 
 
-def take_survey(source: Source, model: GmmModel, mock_seed: int | None = None) -> Survey:
-    survey = source.reduce(
-        partial(survey_tile, model, mock_seed), "Finding the sample", LEAST_WIDTH
+def read_first_pass(source: Source, model: GmmModel, mock_seed: int | None = None) -> FirstPass:
+    first_pass = source.reduce(
+        partial(first_pass_sums, model, mock_seed), "Finding the sample", LEAST_WIDTH
     )
-    check_survey(model, survey, source.panel.calendar)
-    return survey
+    check_first_pass(model, first_pass, source.panel.calendar)
+    return first_pass
 
 
 @dataclass(frozen=True)
@@ -81,17 +79,16 @@ class Problem:
     source: Source
     design: Design
     options: Options
-    sums: Sums
+    totals: Totals
     moments: Ints  # those that are neither empty nor redundant
 
     @classmethod
-    def of(cls, source: Source, design: Design, options: Options, n_fits: int = 1) -> "Problem":
-        function = partial(design.sums, wants_gram(design, n_fits))
-        sums = source.reduce(function, "Summing the moments", design.width)
+    def of(cls, source: Source, design: Design, options: Options, totals: Totals) -> "Problem":
+        sums = totals.checks
         if not (np.isfinite(sums.squares).all() and np.isfinite(sums.instruments).all()):
             raise ModelError("Products of the variables overflow. Rescale the largest of them.")
         moments = np.flatnonzero(independent(sums.instruments, design.rounding))
-        return cls(source, design, options, sums, moments)
+        return cls(source, design, options, totals, moments)
 
     def solve(self, conditions: Conditions) -> Solved:
         (solved,) = self.solve_each([conditions])
@@ -106,11 +103,11 @@ class Problem:
         for index, conditions in enumerate(models):
             root = self._first_root(conditions.moments)
             try:
-                started[index] = root, Step.of(conditions, self.sums.features, root)
+                started[index] = root, Step.of(conditions, self.totals.features, root)
             except ModelError as error:
                 outcomes[index] = error
         maps = [models[index].at(first.theta) for index, (_, first) in started.items()]
-        spread = Spread(self.source, self.design, self.sums.squares, self.sums.gram)
+        spread = Spread(self.source, self.design, self.totals.checks.squares, self.totals.gram)
         covariances, spread = spread.covariances(maps) if maps else ([], spread)
         for index, to_moments, covariance in zip(started, maps, covariances, strict=True):
             floors = _ROUNDING * spread.magnitude(to_moments)
@@ -121,12 +118,12 @@ class Problem:
     def _first_root(self, moments: Ints) -> Floats:
         if self.options.identity_first:
             return np.eye(len(moments))
-        return root_of(self.sums.instruments[np.ix_(moments, moments)])
+        return root_of(self.totals.checks.instruments[np.ix_(moments, moments)])
 
     def _second_step(
         self, conditions: Conditions, covariance: Floats, floors: Floats
     ) -> Step | ModelError:
-        n_units, n_moments = self.design.survey.n_units, len(conditions.moments)
+        n_units, n_moments = self.design.first_pass.n_units, len(conditions.moments)
         if n_moments >= n_units:
             cause = f"there are {n_moments:,} moments for {counted(n_units, 'unit')}"
         elif not (varies := independent(covariance, floors, SINGULAR)).all():
@@ -138,7 +135,7 @@ class Problem:
             )
         else:
             try:
-                return Step.of(conditions, self.sums.features, root_of(covariance))
+                return Step.of(conditions, self.totals.features, root_of(covariance))
             except ModelError as error:
                 return error
         return ModelError(

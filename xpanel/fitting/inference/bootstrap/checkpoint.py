@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from xpanel.errors import StoreError, listed
-from xpanel.estimators.bootstrap.refit import Estimate, Outcome
 from xpanel.files import write_text
+from xpanel.fitting.estimator import Solution
+from xpanel.fitting.inference.bootstrap.refit import Outcome
 
 FORMAT = "xpanel-checkpoint"
 FORMAT_VERSION = 1
@@ -29,7 +30,7 @@ class Checkpoint:
             others = [
                 key for key in self.identity if content["identity"][key] != self.identity[key]
             ]
-            outcomes = [d and Estimate(np.array(d[0], dtype=float), d[1]) for d in content["draws"]]
+            outcomes = [d and Solution(np.array(d[0], dtype=float), d[1]) for d in content["draws"]]
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise StoreError(
                 f"{self.path} is not a checkpoint that can be resumed ({error}). Name another file."

@@ -7,7 +7,6 @@ applied to the features' Gram matrix, which the same pass has summed.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +16,6 @@ from xpanel.engine.source import Source
 
 _MAX_GRAM_SIDE = 2_500
 _MAX_CANCELLATION = 1e8  # leaves eight digits of a variance
-
-
-class Solution(NamedTuple):
-    params: Floats
-    influence: Floats  # (parameter, feature)
-    converged: bool = True
 
 
 def feature_gram(features: Floats) -> Floats | None:

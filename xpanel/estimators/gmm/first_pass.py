@@ -16,7 +16,7 @@ from xpanel.model.expressions import split_lag
 _MIN_UNITS = 3
 
 
-class Survey(NamedTuple):
+class FirstPass(NamedTuple):
     n_units: int  # with an equation
     n_dependent: int  # the rows that have the dependent variable
     by_period: Ints  # the rows that have every value
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     common: list[Extent]
 
 
-def survey_tile(model: GmmModel, mock_seed: int | None, tile: Tile) -> Survey:
+def first_pass_sums(model: GmmModel, mock_seed: int | None, tile: Tile) -> FirstPass:
     values, layout = model.values(tile), model.layout
     evaluate = values.evaluator.values
     used = np.array([values.used(equation) for equation in layout.equations])
@@ -44,7 +44,7 @@ def survey_tile(model: GmmModel, mock_seed: int | None, tile: Tile) -> Survey:
     if model.period_effects:
         pairs = zip(layout.equations, used, strict=True)
         instrument_sums = np.concatenate([values.instruments[e.sources] @ row for e, row in pairs])
-    return Survey(
+    return FirstPass(
         n_units=int(np.count_nonzero(used.any(axis=0))),
         n_dependent=int(np.count_nonzero(~np.isnan(evaluate(model.formula.dependent.expression)))),
         by_period=np.array([np.count_nonzero(row) for row in values.observed]),
@@ -66,19 +66,19 @@ def _mock_sums(values: Values, seed: int, tile: Tile) -> Floats:
     return (1.0 - 2 * np.array([bits & 1, bits >> 1])) @ values.proxies[0].T
 
 
-def check_survey(model: GmmModel, survey: Survey, calendar: Calendar) -> None:
-    if survey.n_units < _MIN_UNITS:
+def check_first_pass(model: GmmModel, first_pass: FirstPass, calendar: Calendar) -> None:
+    if first_pass.n_units < _MIN_UNITS:
         needs = "every term, proxy and weight" if model.proxies else "every term"
         in_a_row = not model.layout.has_levels
         raise ModelError(
-            f"Only {counted(survey.n_units, 'unit')} can be used. A unit needs {needs} in "
+            f"Only {counted(first_pass.n_units, 'unit')} can be used. A unit needs {needs} in "
             f"{'two consecutive periods' if in_a_row else 'some period'}, lags included. See "
             "ds.panel.describe() for what is missing."
         )
     remedy = "an observed factor belongs in common=[...]"
     if model.layout.has_differences:
         remedy = "effects='twoway' allows for all such variables"
-    for term, changes in zip(model.formula.terms, survey.changes, strict=True):
+    for term, changes in zip(model.formula.terms, first_pass.changes, strict=True):
         if np.isnan(changes.high).all() or changes.differs_across_units.any():
             continue
         if not changes.is_nonzero:
@@ -90,7 +90,7 @@ def check_survey(model: GmmModel, survey: Survey, calendar: Calendar) -> None:
             f"{term.label!r} is common to all units, or changes alike in all. Take it out of the "
             f"formula; {remedy}."
         )
-    for term, extent in zip(model.common, survey.common, strict=True):
+    for term, extent in zip(model.common, first_pass.common, strict=True):
         if (differs := extent.differs_across_units).any():
             raise ModelError(
                 f"{term.label!r} in common differs across units in "

@@ -1,37 +1,22 @@
-"""How an estimator describes a draw, and the running of many draws side by side."""
+"""Running many draws side by side."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from xpanel.arrays import Floats
 from xpanel.data.tile import Tile
-from xpanel.engine.resample import BATCH_DRAWS, Counts, Statistic, own_sums, shared_sums
+from xpanel.engine.resample import BATCH_DRAWS, Counts, own_sums, shared_sums
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
+from xpanel.fitting.estimator import Refit, Solution
 
 _SHARED_DRAWS_PER_TASK = 128  # enough to pay for making the features once more
 
 
-class Estimate(NamedTuple):
-    params: Floats
-    converged: bool = True
-
-
-class Refit(NamedTuple):
-    """A pass over a draw's units, and what follows from its sums: an estimate, or another pass.
-
-    `solve` raises `ModelError` for a draw that does not identify the model. Both parts are sent
-    to the workers, so they hold nothing of size N.
-    """
-
-    statistic: Statistic
-    solve: Callable[[Floats], "Estimate | Refit"]
-
-
-Outcome: TypeAlias = Estimate | None  # None is a draw that failed
+Outcome: TypeAlias = Solution | None  # None is a draw that failed
 
 
 def exact_draws(

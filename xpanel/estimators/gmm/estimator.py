@@ -1,6 +1,7 @@
-"""Turning a solved model into a result that states its sample, its moments and its doubts."""
+"""What the GMM estimators share towards the driver: their sample, moments and doubts."""
 
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,25 +9,35 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from xpanel.arrays import Floats
-from xpanel.errors import ModelError, counted, listed, warn
-from xpanel.estimators.bootstrap.resampling import Resampling
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+from xpanel.errors import ModelError, counted, listed
 from xpanel.estimators.gmm.design import Design
-from xpanel.estimators.gmm.fit import Problem, Solved
 from xpanel.estimators.gmm.instruments import roles
-from xpanel.estimators.gmm.resample import draw
+from xpanel.estimators.gmm.problem import Options, Problem, Solved
+from xpanel.estimators.gmm.resample import refits
+from xpanel.estimators.gmm.spread import wants_gram
 from xpanel.estimators.gmm.unit_output import Unobserved, unit_outputs
-from xpanel.estimators.wording import span_in_words
+from xpanel.fitting.estimator import (
+    Contributions,
+    Estimate,
+    Estimator,
+    Findings,
+    Renewal,
+    Solution,
+    Totals,
+)
+from xpanel.fitting.wording import span_in_words
 from xpanel.results.inference import TestResult
-from xpanel.results.record import Record
-from xpanel.results.result import Result
 
 _UNITS_PER_MOMENT = 3  # with fewer, the J test and the t tests lose their size in simulations
 
 
 @dataclass(frozen=True)
-class Findings:
-    """What an estimator has to say beyond what all share."""
+class Outcome:
+    """The model that an estimator settled on, and what it says beyond what all share."""
 
+    solved: Solved
     method: str
     title: str
     cov: Floats
@@ -40,20 +51,56 @@ class Findings:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class GmmEstimator(Estimator):
+    design: Design
+    options: Options
+
+    @abstractmethod
+    def outcome(self, problem: Problem) -> Outcome: ...
+
+    @property
+    def n_fits(self) -> int:
+        """How many models it solves from the one pass."""
+        return 1
+
+    @property
+    def contributions(self) -> Callable[[Tile], Contributions]:
+        return self.design.contributions
+
+    @property
+    def width(self) -> int:
+        return self.design.width
+
+    @property
+    def renewal(self) -> Renewal:
+        renewed = "second-step weight recomputed in each draw"
+        return Renewal(renewed, "weight held fixed", self.options.steps == 2)
+
+    def wants_gram(self, is_analytic: bool) -> bool:
+        return wants_gram(self.design, self.n_fits)
+
+    def solve(self, source: Source, totals: Totals) -> Estimate:
+        problem = Problem.of(source, self.design, self.options, totals)
+        outcome = self.outcome(problem)
+        solved = outcome.solved
+        params = solved.step(self.options.steps).theta[solved.conditions.n_nuisance :]
+        findings = _findings(problem, outcome, params)
+        return Estimate(Solution(params), findings, *refits(problem, solved), cov=outcome.cov)
+
+
 def fit_statistics(problem: Problem, solved: Solved) -> dict[str, float]:
     """The counts include moments that a parameter of their own fits exactly, as the paper's do."""
-    df, survey = solved.conditions.df, problem.design.survey
+    df, first_pass = solved.conditions.df, problem.design.first_pass
     j = solved.second.criterion if df and not isinstance(solved.second, ModelError) else np.nan
-    penalty = 0.75 * len(_rows_by_period(problem.design)) ** -0.3 * np.log(survey.n_units)
+    penalty = 0.75 * len(_rows_by_period(problem.design)) ** -0.3 * np.log(first_pass.n_units)
     counts = {"n_moments": len(problem.moments), "n_params": len(problem.moments) - df}
     return counts | {"J": j, "pvalue": float(chdtrc(df, j)), "bic": float(j - penalty * df)}
 
 
-def result(
-    problem: Problem, solved: Solved, found: Findings, resampling: Resampling | None
-) -> Result:
+def _findings(problem: Problem, found: Outcome, params: Floats) -> Findings:
     design, options, formula = problem.design, problem.options, problem.design.model.formula
-    params = solved.step(options.steps).theta[solved.conditions.n_nuisance :]
+    solved = found.solved
     statistics = fit_statistics(problem, solved)
     j, pvalue = statistics.pop("J"), statistics.pop("pvalue")
     tests = {}
@@ -61,16 +108,12 @@ def result(
         null = "all the moment conditions hold"
         tests["J"] = TestResult("Hansen's J test", null, j, pvalue, solved.conditions.df)
 
-    draws, errors = None, "clustered by unit"
-    if resampling:
-        draws, errors = draw(resampling, problem, solved)
-    elif options.steps == 2:
+    errors = "clustered by unit"
+    if options.steps == 2:
         errors += f", with{'' if options.windmeijer else 'out'} Windmeijer's correction"
-    notes = [*_warnings(problem, solved), *found.warnings, *(draws.warnings() if draws else [])]
-    for note in notes:
-        warn(note)
-    if not solved.conditions.df:
-        notes.append("The model is exactly identified, so there is no J test.")
+    exact = (
+        [] if solved.conditions.df else ["The model is exactly identified, so there is no J test."]
+    )
 
     details = _sample(problem) | {
         role: ", ".join(labels) for role, labels in roles(formula, design.model.instruments).items()
@@ -80,27 +123,22 @@ def result(
         "Moments": f"{statistics['n_moments']:,}, for {statistics['n_params']:,} parameters",
         "Redundant moments": _redundant(problem),
         "BIC": f"{statistics['bic']:.2f}" if tests else "",
-        "Standard errors": errors,
     }
-    record = Record(
+    return Findings(
         method=found.method,
         title=f"{found.title}, {'one step' if options.steps == 1 else 'two steps'}",
-        formula=formula.text,
-        terms=formula.labels,
-        params=params,
-        cov=draws.cov if draws else found.cov,
+        formula=formula,
         nobs=sum(_rows_by_period(design).values()),
-        n_units=design.survey.n_units,
-        converged=True,
-        vcov=options.vcov,
-        details={name: text for name, text in details.items() if text},
-        notes=[*notes, *found.remarks],
-        draws=draws,
+        n_units=design.first_pass.n_units,
+        details=details,
+        errors=errors,
+        warnings=[*_warnings(problem, solved), *found.warnings],
+        remarks=[*exact, *found.remarks],
         statistics=statistics | dict(found.statistics),
         tests=tests | dict(found.tests),
-        tables=dict(found.tables),
+        tables=found.tables,
+        unit_outputs=unit_outputs(problem.source, design, params, found.unobserved),
     )
-    return Result(record, unit_outputs(problem.source, design, params, found.unobserved))
 
 
 def lags_in_words(label: str, first: int, max_lags: int | None) -> str:
@@ -118,18 +156,18 @@ def _rows_by_period(design: Design) -> dict[int, int]:
 
 
 def _units_left_out(problem: Problem) -> str:
-    count = problem.source.panel.n_units - problem.design.survey.n_units
+    count = problem.source.panel.n_units - problem.design.first_pass.n_units
     lacking = " or without a weight" if problem.design.model.proxies else ""
     return f"{count:,} with too few periods{lacking}" if count else ""
 
 
 def _sample(problem: Problem) -> dict[str, str]:
     design, calendar = problem.design, problem.source.panel.calendar
-    used, complete = _rows_by_period(design), int(design.survey.by_period.sum())
+    used, complete = _rows_by_period(design), int(design.first_pass.by_period.sum())
     lacking = ", a lag or a factor" if design.has_factors else " or a lag"
     unused = "have no instrument" if design.model.layout.has_levels else "have no usable difference"
     rows = {
-        f"lack a regressor{lacking}": design.survey.n_dependent - complete,
+        f"lack a regressor{lacking}": design.first_pass.n_dependent - complete,
         unused: complete - sum(used.values()),
     }
     counts = design.units_per_moment[problem.moments]

@@ -1,0 +1,1 @@
+"""What all estimators share. `estimator` says what one supplies, and `driver` runs it."""

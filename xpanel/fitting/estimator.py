@@ -1,0 +1,135 @@
+"""What an estimator supplies to the driver. docs/architecture.md follows one fit through it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import Floats
+from xpanel.data.tile import Tile
+from xpanel.engine.resample import Statistic
+from xpanel.engine.source import Source
+from xpanel.model.formula import Formula
+from xpanel.results.inference import TestResult
+
+
+class Contributions(NamedTuple):
+    """What the units of a tile add to the estimate."""
+
+    features: Floats  # (feature, unit), zero for a unit that is not used
+    checks: Any  # further sums, with which the estimator checks and describes its sample
+
+
+class Totals(NamedTuple):
+    """The contributions, added up over all units."""
+
+    features: Floats
+    checks: Any
+    gram: Floats | None  # of the features, unless it is large or not needed
+
+
+class Solution(NamedTuple):
+    params: Floats
+    converged: bool = True
+    influence: Floats | None = None  # (parameter, feature): from a unit's features to its influence
+
+
+class Refit(NamedTuple):
+    """A pass over a bootstrap draw's units, and what follows: a solution, or another pass.
+
+    `solve` raises `ModelError` for a draw that does not identify the model. Both parts are sent
+    to the workers, so they hold nothing of size N.
+    """
+
+    statistic: Statistic
+    solve: Callable[[Floats], "Solution | Refit"]
+
+
+class Renewal(NamedTuple):
+    """How a bootstrap draw comes by what the first pass estimated."""
+
+    if_renewed: str  # for the summary
+    if_fixed: str
+    is_possible: bool = True
+    sufficient: Statistic | None = None  # sums from which a whole draw follows
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What an estimator says of its fit."""
+
+    method: str
+    title: str
+    formula: Formula
+    nobs: int
+    n_units: int
+    details: Mapping[str, str]  # the summary's rows; an empty one is left out
+    errors: str  # the analytic standard errors in words
+    warnings: Sequence[str] = ()
+    remarks: Sequence[str] = ()  # true of the model as chosen, so no cause for a warning
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    tests: Mapping[str, TestResult] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    unit_outputs: Mapping[str, Callable[[], xr.DataArray]] = field(default_factory=dict)
+    has_common_effects: bool = True  # period effects, averages or factors
+    least_variances: Floats | None = None  # below which a standard error is only rounding
+    unconverged: str = "did not converge"  # said of bootstrap draws
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit that lacks only its standard errors."""
+
+    solution: Solution
+    findings: Findings
+    fixed: Refit  # a draw that keeps the first pass as it is
+    renewed: Refit | None = None  # one that makes its own
+    cov: Floats | None = None  # if the analytic variance is not the sandwich of the influences
+    centres_on_mean: bool = False  # the influences have lost a degree of freedom to their mean
+
+
+class Estimator(ABC):
+    """A model after its first pass. It stays on the client; only `contributions` travels."""
+
+    @property
+    @abstractmethod
+    def contributions(self) -> Callable[[Tile], Contributions]: ...
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """About how many numbers per unit the contributions hold."""
+
+    @abstractmethod
+    def solve(self, source: Source, totals: Totals) -> Estimate:
+        """Raises `ModelError` if the totals do not identify the model."""
+
+    @property
+    def renewal(self) -> Renewal | None:
+        """None if the first pass estimated nothing."""
+        return None
+
+    def wants_gram(self, is_analytic: bool) -> bool:
+        return is_analytic
+
+
+class Model(ABC):
+    """What the user asked for, checked before any data are read.
+
+    Its `repr` must change with every option, since a checkpoint knows the model by it.
+    """
+
+    @property
+    @abstractmethod
+    def variables(self) -> list[str]: ...
+
+    @property
+    @abstractmethod
+    def vcovs(self) -> tuple[str, ...]:
+        """The analytic standard errors that it has, the default first."""
+
+    @abstractmethod
+    def first_pass(self, source: Source, vcov: str) -> Estimator: ...

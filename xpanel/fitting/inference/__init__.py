@@ -1,0 +1,1 @@
+"""Standard errors from the units' influences, or from fitting again."""

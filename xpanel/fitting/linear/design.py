@@ -1,0 +1,143 @@
+"""What is projected out of each unit, and the cross-products that this leaves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from xpanel.arrays import Floats, Mask
+from xpanel.data.tile import Tile
+from xpanel.kernels.moments import cross_products, least_squares, pair_index
+from xpanel.kernels.projection import (
+    Bases,
+    earlier_means,
+    project_out,
+    unit_bases,
+)
+from xpanel.model.expressions import split_lag
+from xpanel.model.formula import Formula
+from xpanel.model.sample import Evaluator, Sample
+
+Correction: TypeAlias = Literal["jackknife", "recursive"] | None
+
+# What rounding can leave of a series that the projection removes, as shares of sums of squares.
+_NOISE_OF_LEVEL = 1e-26
+_NOISE_OF_VARIATION = 1e-13
+
+
+def rounding_noise(level: Floats, variation: Floats) -> Floats:
+    """From the sums of squares of a series' unit means, and of the series around them."""
+    return _NOISE_OF_LEVEL * level + _NOISE_OF_VARIATION * variation
+
+
+@dataclass
+class Projection:
+    """The units of a tile on one set of rows. The last axis of every array is the unit."""
+
+    observed: Mask  # of length one along units if all have the same rows; so are the bases
+    bases: Bases
+    residuals: Floats
+    loadings: Floats
+    absorbed: Floats | float = 0.0  # sums of squares that period effects took beforehand
+
+    @cached_property
+    def products(self) -> Floats:
+        return cross_products(self.residuals)
+
+    @cached_property
+    def n_periods(self) -> Floats:
+        counts = self.observed.sum(axis=0, dtype=np.int32).astype(np.float64)
+        return np.broadcast_to(counts, self.residuals.shape[-1:])
+
+    @cached_property
+    def degrees_of_freedom(self) -> Floats:
+        return self.n_periods - self.bases.rank
+
+    @cached_property
+    def variation(self) -> Floats:
+        """Each series' sum of squares around the unit's mean."""
+        explained = np.einsum("kcn,kcn->kn", self.loadings[:, 1:], self.loadings[:, 1:])
+        return self.absorbed + explained + self.products[pair_index(len(self.residuals)).diagonal()]
+
+    @cached_property
+    def noise(self) -> Floats:
+        return rounding_noise((self.loadings[:, :1] ** 2).sum(axis=1), self.variation)
+
+    @cached_property
+    def own_fit(self) -> tuple[Floats, Mask]:
+        """Each unit's own coefficients, and the regressors that are redundant within it."""
+        return least_squares(self.products, self.noise[1:])
+
+    @property
+    def has_own_fit(self) -> Mask:
+        own, redundant = self.own_fit
+        return ~redundant.any(axis=0) & (self.degrees_of_freedom > len(own))
+
+
+class Wording(NamedTuple):
+    """What the refusals of a model say that depends on what is projected out."""
+
+    removed: str
+    if_common: str
+    if_short: str
+    pooled: str
+
+
+@dataclass(frozen=True)
+class Design:
+    wording: ClassVar[Wording]
+
+    formula: Formula
+    rows: slice  # from the first estimation period to the last
+    active: Mask  # the rows that have data and every column
+    basis: Floats  # (column, row), orthonormal, the constant first
+    correction: Correction = None
+
+    @property
+    def n_columns(self) -> int:
+        """How many periods the projection takes from a unit."""
+        return len(self.basis)
+
+    def sample(self, tile: Tile) -> Sample:
+        sample = Evaluator(tile).sample(self.formula.expressions, self.rows)
+        if not self.active.all():
+            sample = sample.where(self.active[:, np.newaxis])
+        shared = np.count_nonzero(sample.observed) == tile.n_units * np.count_nonzero(self.active)
+        return sample._replace(observed=self.active[:, np.newaxis]) if shared else sample
+
+    def project(self, sample: Sample, columns: Floats | None = None) -> Projection:
+        if columns is None and np.array_equal(sample.observed, self.active[:, np.newaxis]):
+            bases = Bases(self.basis[..., np.newaxis], np.array([float(len(self.basis))]))
+        else:
+            columns = self.basis[..., np.newaxis] if columns is None else columns
+            bases = unit_bases(columns, sample.observed)
+        return Projection(sample.observed, bases, *project_out(sample.series, bases.columns))
+
+    @property
+    def multipliers(self) -> tuple[float, ...]:
+        """What each of the `projections` counts for in the estimate."""
+        return (2.0, -0.5, -0.5) if self.correction == "jackknife" else (1.0,)
+
+    def projections(self, sample: Sample) -> list[Projection]:
+        """The projection, or those that the correction asks for."""
+        if self.correction is None:
+            return [self.project(sample)]
+        count = np.cumsum(sample.observed, axis=0)
+        if self.correction == "jackknife":
+            # Each unit's own halves: its bias depends on its own length, not on the calendar's.
+            early = count <= count[-1] // 2
+            return [self.project(part) for part in (sample, *map(sample.where, (early, ~early)))]
+        return [self._recursive_projection(sample, sample.observed & (count > 1))]
+
+    def _recursive_projection(self, sample: Sample, later_rows: Mask) -> Projection:
+        """Each series less the mean of its past, which takes the place of the intercept."""
+        underlying = [split_lag(expression)[0] for expression in self.formula.expressions]
+        means = [earlier_means(values, sample.observed) for values in sample.series]
+        series = [
+            (values - (means[0] if source == underlying[0] else mean)) * later_rows
+            for values, mean, source in zip(sample.series, means, underlying, strict=True)
+        ]
+        # The factors lose the mean of the unit's own past too, so their proxies must.
+        columns = [c - earlier_means(c, sample.observed) for c in self.basis[..., np.newaxis]]
+        return self.project(Sample(series, later_rows), np.array(columns))

@@ -1,0 +1,91 @@
+"""A regression as the driver sees it. Each linear estimator adds only its own findings."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpanel.arrays import Floats
+from xpanel.data.panel import Panel
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+from xpanel.errors import require_choice
+from xpanel.fitting.estimator import (
+    Contributions,
+    Estimate,
+    Estimator,
+    Findings,
+    Refit,
+    Solution,
+    Totals,
+)
+from xpanel.fitting.linear.identification import UnitCounts, check_identified, left_out_warnings
+from xpanel.fitting.linear.mean_group import MeanGroup
+from xpanel.fitting.linear.pooled import Pooled
+from xpanel.fitting.linear.regression import Regression
+from xpanel.fitting.linear.unit_output import unit_outputs
+from xpanel.fitting.row_counts import RowCounts
+from xpanel.kernels.moments import pair_index
+
+_NO_VARIANCE = 1e-22  # of a slope, were every variable scaled to length one
+
+
+def pooled_or_mean_group(mean_group: bool) -> type[Regression]:
+    require_choice("mean_group", mean_group, (False, True))
+    return MeanGroup if mean_group else Pooled
+
+
+@dataclass(frozen=True)
+class LinearEstimator(Estimator):
+    regression: Regression
+    row_counts: RowCounts
+
+    @abstractmethod
+    def describe(
+        self, source: Source, counts: UnitCounts, solution: Solution, found: Findings
+    ) -> Findings:
+        """`found`, which all linear estimators share, with this one's name and own findings."""
+
+    def details(self, panel: Panel, counts: UnitCounts) -> dict[str, str]:
+        return self.row_counts.details(panel, self.regression.design.rows, counts.lengths)
+
+    def renewed(self, noise: list[Floats]) -> Refit | None:
+        """A draw that makes its own first pass. `noise` is as for `Regression.refit`."""
+        return None
+
+    @property
+    def contributions(self) -> Callable[[Tile], Contributions]:
+        return self.regression.contributions
+
+    @property
+    def width(self) -> int:
+        return self.regression.width
+
+    def solve(self, source: Source, totals: Totals) -> Estimate:
+        regression, counts, panel = self.regression, totals.checks, source.panel
+        design = regression.design
+        check_identified(design, regression.spare_periods, counts)
+        solution = regression.solve(totals.features)
+        products = counts.variation[0].products
+        squares = products[pair_index(regression.n_regressors + 1).diagonal()]
+        found = Findings(
+            method="",
+            title="",
+            formula=design.formula,
+            nobs=counts.nobs,
+            n_units=counts.n_units,
+            details=self.details(panel, counts),
+            errors=regression.describe_errors(counts),
+            warnings=left_out_warnings(design, counts, panel.n_units),
+            unit_outputs=unit_outputs(source, regression, solution.params),
+            least_variances=np.divide(_NO_VARIANCE * squares[0], squares[1:]),
+        )
+        noise = [part.noise[1:] for part in counts.variation]
+        return Estimate(
+            solution,
+            self.describe(source, counts, solution, found),
+            regression.refit(noise),
+            self.renewed(noise),
+            centres_on_mean=regression.centres_on_mean,
+        )

@@ -1,0 +1,57 @@
+"""Residuals, fitted values and unit coefficients, made only when they are asked for."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import Floats
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+from xpanel.fitting.linear.mean_group import MeanGroup
+from xpanel.fitting.linear.regression import Regression
+from xpanel.model.sample import Evaluator
+from xpanel.results.result import WITH_FACTORS
+
+
+def unit_outputs(
+    source: Source, regression: Regression, params: Floats
+) -> dict[str, Callable[[], xr.DataArray]]:
+    outputs: dict[str, Callable[[], xr.DataArray]] = {
+        name: partial(
+            source.by_period, partial(_series, name, regression, params), name, regression.width
+        )
+        for name in ("resid", "fitted", WITH_FACTORS)
+    }
+    if isinstance(regression, MeanGroup):
+        terms = {"term": regression.design.formula.labels}
+        function = partial(_unit_params, regression)
+        outputs["unit_params"] = partial(
+            source.by_column, function, "unit_params", terms, regression.width
+        )
+    return outputs
+
+
+def _series(name: str, regression: Regression, params: Floats, tile: Tile) -> Floats:
+    design = regression.design
+    sample = design.sample(tile)
+    projections = design.projections(sample)
+    # A correction changes the slopes; the residuals are still those of the data as they are.
+    plain = design.project(sample) if design.correction == "recursive" else projections[0]
+    slopes = regression.coefficients(projections, params)[:, np.newaxis]
+    values = plain.residuals[0] - (plain.residuals[1:] * slopes).sum(axis=0)
+    if name != "resid":
+        # Not the design's sample, which may be net of period effects.
+        y, *x = Evaluator(tile).sample(design.formula.expressions, design.rows).series
+        values = y - (values if name == "fitted" else (x * slopes).sum(axis=0))
+    on_calendar = np.full((tile.n_periods, tile.n_units), np.nan)
+    on_calendar[design.rows] = np.where(
+        sample.observed & regression.used(projections), values, np.nan
+    )
+    return on_calendar
+
+
+def _unit_params(regression: MeanGroup, tile: Tile) -> Floats:
+    projections = regression.design.projections(regression.design.sample(tile))
+    return np.where(regression.used(projections), regression.coefficients(projections), np.nan)

@@ -1,0 +1,53 @@
+"""From what the estimator found and its standard errors to the result, with its warnings."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from xpanel.arrays import Floats
+from xpanel.errors import warn
+from xpanel.fitting.estimator import Findings, Solution
+from xpanel.results.draws import Draws
+from xpanel.results.record import Record
+from xpanel.results.result import Result
+
+_NO_VARIANCE = (
+    "A standard error is zero but for rounding. The fit is perfect, or too few units inform it: "
+    "check for a regressor made from the outcome, or for very small groups."
+)
+
+
+class Errors(NamedTuple):
+    kind: str  # the name of the `vcov`
+    cov: Floats
+    in_words: str | None = None  # None for the estimator's own
+    warnings: Sequence[str] = ()
+    draws: Draws | None = None
+
+
+def result(solution: Solution, found: Findings, errors: Errors) -> Result:
+    """Also issues the warnings, which are notes in the summary as the remarks are."""
+    warnings = [*found.warnings, *errors.warnings]
+    if found.least_variances is not None and (errors.cov.diagonal() < found.least_variances).any():
+        warnings.append(_NO_VARIANCE)
+    for warning in warnings:
+        warn(warning)
+    details = {**found.details, "Standard errors": errors.in_words or found.errors}
+    record = Record(
+        method=found.method,
+        title=found.title,
+        formula=found.formula.text,
+        terms=found.formula.labels,
+        params=solution.params,
+        cov=errors.cov,
+        nobs=found.nobs,
+        n_units=found.n_units,
+        converged=solution.converged,
+        vcov=errors.kind,
+        details={name: text for name, text in details.items() if text},
+        notes=[*warnings, *found.remarks],
+        draws=errors.draws,
+        statistics=dict(found.statistics),
+        tests=dict(found.tests),
+        tables=dict(found.tables),
+    )
+    return Result(record, found.unit_outputs, has_common_effects=found.has_common_effects)
