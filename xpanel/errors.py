@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 
-_is_silenced = ContextVar("is_silenced", default=False)
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 
 
 class PanelError(Exception):
@@ -37,7 +37,8 @@ class PanelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `PanelWarning` that points at the caller's line rather than at xpanel's."""
-    if _is_silenced.get():
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xpanel":
@@ -46,13 +47,17 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """No `PanelWarning` from this thread. `warnings.catch_warnings` would affect all threads."""
-    token = _is_silenced.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Collect this thread's warnings in place of issuing them.
+
+    `warnings.catch_warnings` would affect all threads.
+    """
+    withheld: list[str] = []
+    token = _withheld.set(withheld)
     try:
-        yield
+        yield withheld
     finally:
-        _is_silenced.reset(token)
+        _withheld.reset(token)
 
 
 def counted(count: int, noun: str) -> str:

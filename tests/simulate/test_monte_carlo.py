@@ -34,6 +34,9 @@ def test_the_figures_are_those_of_a_plain_loop():
     assert_allclose(own.rmse, np.sqrt((errors**2).mean(axis=0)))
     assert_allclose([own["size"], 1 - own.coverage], [rejects.mean(axis=0)] * 2)
     assert own.n_unconverged == (~rooted).sum() > 0
+    assert own.warnings.str.contains("has no root").values.tolist() == (~rooted).tolist()
+    assert own.n_warned >= own.n_unconverged
+    assert study.n_warned.sel(estimator="number") == 0
     pvalues = np.array([estimators()["test"](ds).pvalue for ds in samples])
     assert_allclose(study.rejection.sel(estimator="test"), (pvalues < 0.1).mean())
     assert_allclose(study["mean"].sel(estimator="number"), np.mean([ds.y.mean() for ds in samples]))

@@ -27,6 +27,7 @@ class _Outcome(NamedTuple):
     pvalue: float = np.nan
     value: float = np.nan
     failure: str = ""
+    warnings: tuple[str, ...] = ()
 
 
 def monte_carlo(
@@ -52,8 +53,8 @@ def monte_carlo(
     -------
     By estimator and term: `bias`, `median_bias`, `rmse`, `size` and `coverage`, with the Monte
     Carlo errors `bias_error`, `rmse_error` and `size_error`. By estimator: a test's `rejection`
-    rate and a number's `mean`, each with its error, `n_failed` and `n_unconverged`. By replication
-    too: `estimate`, `std_error`, `pvalue` and `value`.
+    rate and a number's `mean`, each with its error, `n_failed`, `n_unconverged` and `n_warned`. By
+    replication too: `estimate`, `std_error`, `pvalue`, `value` and the text of any `warnings`.
     """
     from xpanel.engine.tasks import spread
 
@@ -89,8 +90,11 @@ def _replicate(
     truth = dict(
         zip(parse_formula(ds.attrs["formula"]).labels, ds.attrs["true_params"], strict=True)
     )
-    with silenced():
-        return truth, [_outcome(estimator, ds, level) for estimator in estimators]
+    outcomes = []
+    for estimator in estimators:
+        with silenced() as warnings:
+            outcomes.append(_outcome(estimator, ds, level)._replace(warnings=tuple(warnings)))
+    return truth, outcomes
 
 
 def _outcome(estimator: Estimator, ds: xr.Dataset, level: float) -> _Outcome:
@@ -122,6 +126,7 @@ def _as_dataset(outcomes: Mapping[str, tuple[_Outcome, ...]], truth: pd.DataFram
         "value": (dims, gathered(lambda outcome: outcome.value)),
         "converged": (dims, gathered(lambda outcome: outcome.converged)),
         "failed": (dims, gathered(lambda outcome: bool(outcome.failure))),
+        "warnings": (dims, gathered(lambda outcome: "\n".join(outcome.warnings))),
     }
     return xr.Dataset(variables, {"estimator": list(outcomes), "term": list(truth.columns)})
 
@@ -150,8 +155,10 @@ def _summarised(samples: xr.Dataset, level: float) -> xr.Dataset:
         **dict(zip(("mean", "mean_error"), _mean(samples["value"]), strict=True)),
         "n_failed": samples["failed"].sum("replication"),
         "n_unconverged": (~samples["converged"] & ~samples["failed"]).sum("replication"),
+        "n_warned": ((samples["warnings"] != "") & ~samples["failed"]).sum("replication"),
     }
-    return xr.Dataset(figures).merge(samples[["estimate", "std_error", "pvalue", "value"]])
+    by_replication = samples[["estimate", "std_error", "pvalue", "value", "warnings"]]
+    return xr.Dataset(figures).merge(by_replication)
 
 
 def _mean(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
