@@ -75,6 +75,17 @@ def test_finished_models_are_skipped_but_changed_ones_are_not(tmp_path):
     assert "plain.json is from another" in xpanel("run", job).stderr
 
 
+def test_a_job_that_release_0_1_finished_is_still_finished(tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "job_v1", tmp_path / "job")
+    job = tmp_path / "job" / "job.toml"
+    monkeypatch.setattr("xpanel.jobs.run.__version__", "9.0")
+    done = xpanel("run", job)
+    assert (done.exit_code, done.stderr.count("finished before")) == (0, 3)
+    assert "0 models left" in done.stdout
+    job.write_text(job.read_text().replace("x = 1", "x = 0"))
+    assert "plain.json is from another model" in xpanel("run", job).stderr
+
+
 def test_a_failed_model_does_not_stop_the_others(tmp_path):
     failing = '[[models]]\nname = "logs"\nmethod = "ccep"\nformula = "y ~ log(x)"\n'
     done = xpanel("run", write_job(tmp_path, models=failing + MODELS))

@@ -43,8 +43,10 @@ class Task:
         return self.folder / f".{self.model.name}+{hashlib.sha256(key).hexdigest()[:16]}.checkpoint"
 
     def is_finished(self) -> bool:
+        """It goes by what the job file says, so new options and defaults change nothing."""
         try:
-            return bool(json.loads(self.path.read_bytes())["job"] == self.origin)
+            origin = json.loads(self.path.read_bytes())["job"]
+            return origin["store"] == self.data and Model(**origin["model"]) == self.model
         except (OSError, ValueError, LookupError, TypeError):
             return False
 
@@ -64,14 +66,15 @@ def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
     pending, mistakes = [], []
     for task in (Task(model, Path(job.output), data) for model in job.models):
         model = task.model
+        if task.is_finished():  # and not checked again, since the checks may have changed
+            logger.info("%s: finished before, skipped", model.name)
+            continue
         try:
             with rehearsal(), silenced():
                 methods.call(ds, model.method, model.formula, model.options())
         except (PanelError, TypeError) as error:
             mistakes.append(f"{model.name}: {error}")
-        if task.is_finished():
-            logger.info("%s: finished before, skipped", model.name)
-        elif task.path.exists() and not overwrite:
+        if task.path.exists() and not overwrite:
             mistakes.append(
                 f"{model.name}: {task.path} is from another model or other data. Rename the "
                 "model, or pass --overwrite."
