@@ -3,20 +3,31 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from xpanel.arrays import Ints
+from xpanel.data.period_codes import (
+    Frequency,
+    are_stata_weeks,
+    doubt_numbered_codes,
+    stata_week_starts,
+    stata_weeks,
+)
 from xpanel.data.periods import parse_periods
 from xpanel.errors import DataError, warn
 
-Frequency: TypeAlias = str | int | None
-
 MAX_PERIODS = 20_000
 MIN_FILLED_SHARE = 0.01
-_NAMED_STEPS = {"Y": "yearly", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily"}
+NAMED_STEPS = {
+    "Y": "yearly",
+    "H": "half-yearly",
+    "Q": "quarterly",
+    "M": "monthly",
+    "W": "weekly",
+    "D": "daily",
+}
 _MONTH_STEPS = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 
 
@@ -56,9 +67,9 @@ def build_calendar(
     """Place `labels` on the coarsest grid that holds them all, or on the one that `freq` names."""
     if labels.empty:
         raise DataError("The panel has no periods. Check the file, or the selection made from it.")
-    periods = parse_periods(
-        labels, packed_dates=not isinstance(freq, Integral), date_order=date_order
-    )
+    periods = parse_periods(labels, freq, date_order)
+    if freq is None and periods.dtype.kind == "i":
+        doubt_numbered_codes(periods.to_numpy())
     scale = _choose_scale(periods, freq)
     first = scale.ticks.min()
     step = scale.step or int(np.gcd.reduce(scale.ticks - first)) or 1
@@ -91,13 +102,13 @@ def _choose_scale(periods: pd.Index, freq: Frequency) -> _Scale:
         return _Scale(ticks, ordered.take, lambda _: "as observed")
     if freq is None:
         return _date_scale(periods) if is_dated else _number_scale(periods)
-    if is_dated and freq in _NAMED_STEPS:
+    if is_dated and freq in NAMED_STEPS:
         return _named_scale(periods, str(freq))
     if periods.dtype.kind == "i" and (freq == "Y" or (isinstance(freq, Integral) and freq > 0)):
         return _number_scale(periods, step=1 if freq == "Y" else int(freq))
     raise DataError(
         f"freq={freq!r} does not suit periods such as {periods[0]}. Use 'observed', a whole step "
-        "for numbered periods, or one of 'Y', 'Q', 'M', 'W' and 'D' for dates."
+        "for numbered periods, or one of 'Y', 'H', 'Q', 'M', 'W' and 'D' for dates."
     )
 
 
@@ -116,13 +127,27 @@ def _number_scale(periods: pd.Index, step: int | None = None) -> _Scale:
 
 
 def _named_scale(dates: pd.DatetimeIndex, freq: str) -> _Scale:
-    def starts(ticks: Ints) -> pd.Index:
-        return pd.PeriodIndex.from_ordinals(ticks, freq=freq).to_timestamp()
+    if freq == "W" and _follow_statas_weeks(dates):
+        return _Scale(stata_weeks(dates), stata_week_starts, _describe_weeks, step=1)
+    unit, size = ("Q", 2) if freq == "H" else (freq, 1)
 
-    return _Scale(dates.to_period(freq).asi8, starts, lambda _: _NAMED_STEPS[freq], step=1)
+    def starts(ticks: Ints) -> pd.Index:
+        return pd.PeriodIndex.from_ordinals(ticks * size, freq=unit).to_timestamp()
+
+    return _Scale(dates.to_period(unit).asi8 // size, starts, lambda _: NAMED_STEPS[freq], step=1)
+
+
+def _follow_statas_weeks(dates: pd.DatetimeIndex) -> bool:
+    """Whether they count weeks from each New Year's Day, and so change their day of the week."""
+    if not are_stata_weeks(dates) or dates.day_of_week.nunique() == 1:
+        return False
+    # Monthly dates can fall on such days by chance, as 15 January and 15 October do.
+    return bool(np.diff(np.unique(stata_weeks(dates))).min() < 13 and dates.day.nunique() > 1)
 
 
 def _date_scale(dates: pd.DatetimeIndex) -> _Scale:
+    if _follow_statas_weeks(dates):
+        return _Scale(stata_weeks(dates), stata_week_starts, _describe_weeks)
     distinct = dates.unique().sort_values()
     gaps = distinct[1:] - distinct[:-1]
     four_weekly = len(gaps) > 1 and (gaps == pd.Timedelta(days=28)).all()
@@ -144,6 +169,10 @@ def _date_scale(dates: pd.DatetimeIndex) -> _Scale:
 def _describe_months(step: int) -> str:
     longer = f"every {step // 12} years" if step % 12 == 0 else f"every {step} months"
     return _MONTH_STEPS.get(step, longer)
+
+
+def _describe_weeks(step: int) -> str:
+    return "weekly" if step == 1 else f"every {step} weeks"
 
 
 def _describe_microseconds(step: int) -> str:
