@@ -16,7 +16,7 @@ from tests.panels import DYNAMIC, assert_same_fit, make_panel
 from tests.tables import CLEAN, KEYS, assert_same_panel, clean_panel, save, through_a_store
 from xpanel.data import panel
 from xpanel.data.formats import delimited, table
-from xpanel.data.long.survey import Survey
+from xpanel.data.long.checked import CheckedTables
 from xpanel.store.ingest.budget import Budget
 
 FLAGS = ("--unit", "firm", "--time", "year")
@@ -142,8 +142,8 @@ def test_a_wrong_id_column_is_refused_before_its_rows_pile_up(tmp_path, monkeypa
 
 @pytest.mark.parametrize("later", [CLEAN + "c,2001,,1,1\n", CLEAN.replace("1500", "many")])
 def test_a_file_that_changes_between_the_two_reads_is_an_error(later, tmp_path, monkeypatch):
-    rows = Survey.rows
-    monkeypatch.setattr(Survey, "rows", lambda survey: save(tmp_path, later) and rows(survey))
+    rows = CheckedTables.rows
+    monkeypatch.setattr(CheckedTables, "rows", lambda self: save(tmp_path, later) and rows(self))
     with pytest.raises(xp.DataError, match="changed while it was being read"):
         xp.ingest(save(tmp_path, CLEAN), tmp_path / "s.zarr", **KEYS)
 
@@ -264,13 +264,13 @@ def test_stores_that_cannot_be_appended_to(tmp_path, monkeypatch):
     with pytest.raises(xp.StoreError, match=r"sales/c/0/0 .* is lost"):
         append()
 
-    def rows_and_a_rival(survey, rows=Survey.rows):
-        read = list(rows(survey))
+    def rows_and_a_rival(checked, rows=CheckedTables.rows):
+        read = list(rows(checked))
         xp.save_panel(clean_panel().assign_attrs(by="a rival"), store, overwrite=True)
         return read
 
     xp.save_panel(clean_panel(), store, overwrite=True)
-    monkeypatch.setattr(Survey, "rows", rows_and_a_rival)
+    monkeypatch.setattr(CheckedTables, "rows", rows_and_a_rival)
     with pytest.raises(xp.StoreError, match="replaced during the append"):
         append()
     monkeypatch.undo()

@@ -45,4 +45,4 @@ def _is_regular(last: AnyArray, resumed: AnyArray) -> bool:
     intervals = np.diff(resumed)
     usual = np.bincount(intervals).argmax()
     n_usual = np.count_nonzero(np.abs(intervals - usual) <= usual // 20)
-    return n_usual >= max(2, len(intervals) / 2)
+    return bool(n_usual >= max(2, len(intervals) / 2))

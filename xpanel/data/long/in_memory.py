@@ -9,17 +9,17 @@ import xarray as xr
 
 from xpanel.data.formats.table import Table
 from xpanel.data.long import lookalikes
+from xpanel.data.long.checked import CheckedTables
 from xpanel.data.long.options import Options
 from xpanel.data.long.pivot import Pivot
-from xpanel.data.long.survey import Survey
 from xpanel.data.panel import TIME
 
 
 def build_panel(tables: Sequence[Table], options: Options) -> xr.Dataset:
-    survey = Survey(tables, options)
-    pivot = Pivot(survey)
-    block = pivot.block(_sorted(pa.Table.from_batches(survey.rows()), survey.id_fields))
-    if lookalikes.can_differ_in_spelling(column.type for column in survey.ids):
+    checked = CheckedTables(tables, options)
+    pivot = Pivot(checked)
+    block = pivot.block(_sorted(pa.Table.from_batches(checked.rows()), checked.id_fields))
+    if lookalikes.can_differ_in_spelling(column.type for column in checked.ids):
         units = pa.Table.from_batches([lookalikes.fingerprints(block)])
         lookalikes.warn_of_lookalikes(_sorted(units, lookalikes.SORT_FIELDS).to_batches())
     variables = block.values | {n: text.variable(text.varies) for n, text in block.texts.items()}

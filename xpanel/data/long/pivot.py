@@ -10,8 +10,8 @@ import xarray as xr
 
 from xpanel.arrays import AnyArray, Ints, Mask
 from xpanel.data.long.cells import mask_of
+from xpanel.data.long.checked import PERIOD, CheckedTables
 from xpanel.data.long.names import free_name
-from xpanel.data.long.survey import PERIOD, Survey
 from xpanel.data.long.variables import DATES, TEXT
 from xpanel.data.panel import TIME, UNIT
 from xpanel.errors import DataError, counted, listed
@@ -46,30 +46,30 @@ class Block:
 
 
 class Pivot:
-    def __init__(self, survey: Survey) -> None:
-        self._survey, self.n_units = survey, 0
-        options, variables = survey.options, [variable.name for variable in survey.variables]
+    def __init__(self, checked: CheckedTables) -> None:
+        self._checked, self.n_units = checked, 0
+        options, variables = checked.options, [variable.name for variable in checked.variables]
         columns = [*options.keys, *variables]
         self.names = [free_name(name, columns) for name in variables]
         several = options.ids if len(options.ids) > 1 else []
         self.id_names = [free_name(name, columns) for name in several]
         attrs = {"long_name": options.time} | ({"freq": options.freq} if options.freq else {})
-        self.time = xr.Variable(TIME, survey.calendar.periods, attrs)
+        self.time = xr.Variable(TIME, checked.calendar.periods, attrs)
 
     def block(self, rows: pa.Table) -> Block:
         """Lay out the next rows, which hold whole units."""
-        survey = self._survey
-        starts = unit_starts(rows, survey.id_fields)
-        ids = rows.select(survey.id_fields).filter(starts)
-        shape = (len(ids), len(survey.calendar))
+        checked = self._checked
+        starts = unit_starts(rows, checked.id_fields)
+        ids = rows.select(checked.id_fields).filter(starts)
+        shape = (len(ids), len(checked.calendar))
         cells = (np.cumsum(starts) - 1) * shape[1] + rows[PERIOD].to_numpy()
         has_row = _spread(np.True_, cells, shape, False)
         if np.count_nonzero(has_row) < len(rows):
             raise self._repeats(ids, cells)
         values, texts = {}, {}
-        for name, field in zip(self.names, survey.value_fields, strict=True):
+        for name, field in zip(self.names, checked.value_fields, strict=True):
             column = rows[field]
-            if survey.schema.field(field).type == TEXT:
+            if checked.schema.field(field).type == TEXT:
                 coded = column.cast(pa.large_string()).combine_chunks().dictionary_encode()
                 labels = np.array(["", *coded.dictionary.to_pylist()], dtype=object)
                 codes = coded.indices.fill_null(-1).to_numpy() + 1
@@ -83,27 +83,27 @@ class Pivot:
         return Block(ids, has_row, coords, values, texts)
 
     def _repeats(self, ids: pa.Table, cells: Ints) -> DataError:
-        survey, examples = self._survey, []
+        checked, examples = self._checked, []
         distinct, counts = np.unique(cells, return_counts=True)
         for cell in distinct[counts > 1][:3].tolist():
-            unit, period = divmod(cell, len(survey.calendar))
+            unit, period = divmod(cell, len(checked.calendar))
             parts = [column[unit].as_py() for column in ids.columns]
-            examples.append(f"({listed([*parts, survey.calendar.name(period)])})")
+            examples.append(f"({listed([*parts, checked.calendar.name(period)])})")
         rows = counted(len(cells) - len(distinct), "row")
-        if len(cells) < survey.n_rows:
+        if len(cells) < checked.n_rows:
             rows = f"at least {rows}"
-        if survey.tables[0].name:
-            rows += f" of {listed((table.name for table in survey.tables), 3)}"
+        if checked.tables[0].name:
+            rows += f" of {listed((table.name for table in checked.tables), 3)}"
         return DataError(
             f"The same unit and period occur twice in {rows}, for example "
-            f"({listed(survey.options.keys)}) = {listed(examples)}. Drop or aggregate the "
+            f"({listed(checked.options.keys)}) = {listed(examples)}. Drop or aggregate the "
             "repeats, or name more columns in unit= if one does not identify a unit."
         )
 
     def _coords(self, ids: pa.Table) -> dict[str, xr.Variable]:
         parts = [column.to_numpy() for column in ids.columns]
         if not self.id_names:
-            return {UNIT: xr.Variable(UNIT, parts[0], {"long_name": self._survey.options.ids[0]})}
+            return {UNIT: xr.Variable(UNIT, parts[0], {"long_name": self._checked.options.ids[0]})}
         coords = {n: xr.Variable(UNIT, part) for n, part in zip(self.id_names, parts, strict=True)}
         return coords | {UNIT: xr.Variable(UNIT, _joined(ids), {"id_columns": self.id_names})}
 

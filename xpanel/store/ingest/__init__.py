@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from xpanel.data.calendar import Frequency
 from xpanel.data.formats import Sources, open_tables
 from xpanel.data.locations import Location
+from xpanel.data.long.checked import CheckedTables
 from xpanel.data.long.options import Options
-from xpanel.data.long.survey import Survey
 from xpanel.engine.progress import progress
 from xpanel.errors import DataError
 from xpanel.files import PathLike
@@ -63,6 +63,6 @@ def ingest(
     files = open_tables(source, options.keys, encoding, sheet)
     with destination(store, options, append=append, overwrite=overwrite) as place:
         with progress("Checking the rows") as report:
-            survey = Survey([*place.tables, *files], place.options, report)
-        contents = place.write(survey, budget)
-    return closing_report(str(target), [survey.rows_in[file] for file in files], *contents)
+            checked = CheckedTables([*place.tables, *files], place.options, report)
+        contents = place.write(checked, budget)
+    return closing_report(str(target), [checked.rows_in[file] for file in files], *contents)

@@ -14,9 +14,9 @@ from xpanel.data.calendar import Calendar
 from xpanel.data.formats.table import Table
 from xpanel.data.locations import Location
 from xpanel.data.long import lookalikes
+from xpanel.data.long.checked import CheckedTables
 from xpanel.data.long.options import Options
 from xpanel.data.long.pivot import Pivot, whole_units
-from xpanel.data.long.survey import Survey
 from xpanel.engine.progress import Report, progress
 from xpanel.files import PathLike
 from xpanel.store.ingest.budget import Budget
@@ -44,20 +44,20 @@ class Destination:
 
     @property
     def tables(self) -> list[Table]:
-        """What the survey must look at before the files."""
+        """What must be checked before the files."""
         return [self._earlier] if self._earlier else []
 
-    def write(self, survey: Survey, budget: Budget) -> Contents:
-        earlier, pivot = self._earlier, Pivot(survey)
+    def write(self, checked: CheckedTables, budget: Budget) -> Contents:
+        earlier, pivot = self._earlier, Pivot(checked)
         if earlier:
-            earlier.warn_of_a_finer_grid(survey)
+            earlier.warn_of_a_finer_grid(checked)
         like = earlier.dataset if earlier else xr.Dataset()
         writer = BlockWriter(self._scratch, pivot, self._folder, like)
         with progress("Sorting and writing") as report:
-            _write(survey, pivot, writer, budget, self._folder, report)
+            _write(checked, pivot, writer, budget, self._folder, report)
         if earlier:
             earlier.refuse_change()
-        return Contents(pivot.n_units, survey.calendar, writer.fillings())
+        return Contents(pivot.n_units, checked.calendar, writer.fillings())
 
 
 @contextmanager
@@ -71,7 +71,12 @@ def destination(
 
 
 def _write(
-    survey: Survey, pivot: Pivot, writer: BlockWriter, budget: Budget, folder: Path, report: Report
+    checked: CheckedTables,
+    pivot: Pivot,
+    writer: BlockWriter,
+    budget: Budget,
+    folder: Path,
+    report: Report,
 ) -> None:
     n_passed = 0  # each row passes twice: into the sort, and out of it
 
@@ -79,25 +84,27 @@ def _write(
         nonlocal n_passed
         for batch in batches:
             n_passed += len(batch)
-            report(n_passed, 2 * survey.n_rows)
+            report(n_passed, 2 * checked.n_rows)
             yield batch
 
-    ordered = sort_on_disk(counting(survey.rows()), survey.schema, survey.id_fields, budget, folder)
-    n_periods = len(survey.calendar)
-    n_units = budget.block_units(n_periods, len(survey.schema))
-    has_text_ids = lookalikes.can_differ_in_spelling(column.type for column in survey.ids)
+    ordered = sort_on_disk(
+        counting(checked.rows()), checked.schema, checked.id_fields, budget, folder
+    )
+    n_periods = len(checked.calendar)
+    n_units = budget.block_units(n_periods, len(checked.schema))
+    has_text_ids = lookalikes.can_differ_in_spelling(column.type for column in checked.ids)
     fingerprints = Spool(folder / "ids")
     with closing(ordered), ThreadPoolExecutor(1) as background:
         written = background.submit(lambda: None)
-        for rows in whole_units(counting(ordered), survey.id_fields, n_units, n_periods):
+        for rows in whole_units(counting(ordered), checked.id_fields, n_units, n_periods):
             block = pivot.block(rows)
             if has_text_ids:
                 fingerprints.append(lookalikes.fingerprints(block))
             written.result()
             written = background.submit(writer.add, block)
         written.result()
-    if n_passed != 2 * survey.n_rows:
-        raise OSError(f"the sort returned {n_passed - survey.n_rows:,} of {survey.n_rows:,} rows")
+    if n_passed != 2 * checked.n_rows:
+        raise OSError(f"the sort returned {n_passed - checked.n_rows:,} of {checked.n_rows:,} rows")
     if has_text_ids:
         lookalikes.warn_of_lookalikes(
             sort_on_disk(fingerprints, lookalikes.SCHEMA, lookalikes.SORT_FIELDS, budget, folder)

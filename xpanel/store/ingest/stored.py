@@ -9,8 +9,8 @@ import xarray as xr
 
 from xpanel.arrays import AnyArray
 from xpanel.data.formats.table import Batch, Table, batch_rows, folded_name
+from xpanel.data.long.checked import CheckedTables
 from xpanel.data.long.options import Options
-from xpanel.data.long.survey import Survey
 from xpanel.data.panel import TIME, UNIT, Panel
 from xpanel.errors import StoreError, listed, warn
 from xpanel.files import PathLike
@@ -89,8 +89,8 @@ class StoredTable(Table):
         is_text = name in self._variables and _is_text(values.dtype)
         return cells.dictionary_encode() if is_text else cells  # as categories, it stays text
 
-    def warn_of_a_finer_grid(self, survey: Survey) -> None:
-        before, after = Panel.of(self.dataset).calendar, survey.calendar
+    def warn_of_a_finer_grid(self, checked: CheckedTables) -> None:
+        before, after = Panel.of(self.dataset).calendar, checked.calendar
         if len(before) > 1 and before.frequency != after.frequency:
             warn(
                 f"The new periods change the calendar of {self.name} from {before.frequency} to "

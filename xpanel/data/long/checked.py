@@ -28,7 +28,7 @@ class _Cells:
     done: float  # the share of all tables that has been read
 
 
-class Survey:
+class CheckedTables:
     """Making one reads every cell, so a fault in the last row is known before anything is built.
 
     The fields of its rows are numbered, not named, so that no user's text reaches a query.
