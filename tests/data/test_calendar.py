@@ -54,7 +54,8 @@ def test_a_lag_does_not_jump_a_period_that_no_unit_has(labels, tmp_path):
 def test_observed_periods_are_consecutive_on_request(tmp_path):
     ds = make_panel()
     trading = ds.assign_coords(time=pd.bdate_range("2024-01-01", periods=24))
-    assert trading.panel.ccep(DYNAMIC).nobs == 40 * 19  # no lag on Mondays
+    with pytest.warns(xp.PanelWarning, match=r"4 gaps .* 2024-01-05 and 2024-01-08.* 160 rows"):
+        assert trading.panel.ccep(DYNAMIC).nobs == 40 * 19  # no lag on Mondays
     table = xp.from_dataframe(long_table(trading), unit="unit", time="time", freq="observed")
     xp.save_panel(table, tmp_path / "p.zarr")
     for panel in (

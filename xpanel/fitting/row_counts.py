@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel.arrays import Ints, Mask
+from xpanel.data.gaps import regular_gap_note
 from xpanel.data.panel import Panel
 from xpanel.errors import ModelError, counted, listed
 from xpanel.fitting.wording import lengths_in_words, span_in_words
@@ -31,15 +32,19 @@ def usable_rows(panel: Panel, terms: Sequence[Term]) -> slice:
 class RowCounts(NamedTuple):
     by_period: Ints  # the units with a usable row
     n_units: int  # with any usable row
-    n_dependent: int  # rows that have the first term
+    with_dependent: Ints  # the units that have the first term, in each period of the calendar
 
     @classmethod
     def of(cls, observed: Mask, evaluator: Evaluator, first: Term) -> "RowCounts":
-        dependent = evaluator.values(first.expression)
-        n_dependent = dependent.size - int(np.count_nonzero(np.isnan(dependent)))
+        missing = np.isnan(evaluator.values(first.expression))
+        dependent = missing.shape[1] - np.array([np.count_nonzero(row) for row in missing])
         if observed.size and observed.all():
-            return cls(np.full(len(observed), observed.shape[1]), observed.shape[1], n_dependent)
-        return cls(observed.sum(axis=1), int(observed.any(axis=0).sum()), n_dependent)
+            return cls(np.full(len(observed), observed.shape[1]), observed.shape[1], dependent)
+        return cls(observed.sum(axis=1), int(observed.any(axis=0).sum()), dependent)
+
+    @property
+    def n_dependent(self) -> int:
+        return int(self.with_dependent.sum())
 
     @property
     def active(self) -> Mask:
@@ -98,6 +103,10 @@ class RowCounts(NamedTuple):
             "Units left out": f"{panel.n_units - n_units:,}" if panel.n_units > n_units else "",
         }
         return {name: text for name, text in facts.items() if text}
+
+    def regular_gap(self, panel: Panel, rows: slice) -> list[str]:
+        note = regular_gap_note(panel.calendar, self.with_dependent, max_lag=rows.start)
+        return [note] if note else []
 
     def absent_units(self, panel: Panel) -> list[str]:
         if not (absent := panel.n_units - self.n_units):

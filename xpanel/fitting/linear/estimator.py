@@ -77,7 +77,10 @@ class LinearEstimator(Estimator):
             n_units=counts.n_units,
             details=self.details(panel, counts),
             errors=regression.describe_errors(counts),
-            warnings=left_out_warnings(design, counts, panel.n_units),
+            warnings=[
+                *left_out_warnings(design, counts, panel.n_units),
+                *self.row_counts.regular_gap(panel, design.rows),
+            ],
             unit_outputs=unit_outputs(source, regression, solution.params),
             least_variances=np.divide(_NO_VARIANCE * squares[0], squares[1:]),
         )
