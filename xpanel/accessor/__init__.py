@@ -7,6 +7,9 @@ from xpanel.accessor.diagnostics import DiagnosticMethods
 from xpanel.accessor.factors import FactorMethods
 from xpanel.accessor.gmm import GmmMethods
 from xpanel.accessor.shape import ShapeMethods
+from xpanel.data.text import allow_masking
+
+allow_masking()
 
 
 @xr.register_dataset_accessor("panel")

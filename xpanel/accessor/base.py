@@ -5,6 +5,7 @@ import xarray as xr
 from xpanel.data.panel import Panel
 from xpanel.errors import FormulaError
 from xpanel.fitting import driver
+from xpanel.fitting.categories import expanded
 from xpanel.fitting.estimator import Model
 from xpanel.fitting.inference.bootstrap.options import Vcov
 from xpanel.model.formula import Formula, parse_formula
@@ -25,4 +26,5 @@ class Methods:
     def _formula(self, text: str | None) -> Formula:
         if text is None and "formula" not in self._dataset.attrs:
             raise FormulaError("Give a formula, such as 'y ~ x1 + x2'.")
-        return parse_formula(self._dataset.attrs["formula"] if text is None else text)
+        panel, text = self._panel(), self._dataset.attrs["formula"] if text is None else text
+        return expanded(panel, parse_formula(text, panel))

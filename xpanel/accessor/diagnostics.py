@@ -8,7 +8,7 @@ from xpanel.errors import FormulaError
 from xpanel.estimators.cce.averaging import AverageLags, Averaging
 from xpanel.estimators.pc.count import NFactors
 from xpanel.estimators.pc.series import Effects
-from xpanel.model.formula import Term, parse_terms
+from xpanel.model.formula import Term, is_formula, parse_formula, parse_terms
 from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import TestResult
 
@@ -107,18 +107,20 @@ class DiagnosticMethods(Methods):
         return slopes.slope_test(panel, model)
 
     def _terms(self, texts: str | Sequence[str] | None) -> list[Term]:
-        known = self._dataset.variables
-        if texts is None or (isinstance(texts, str) and "~" in texts and texts not in known):
+        panel = self._panel()
+        if texts is None or (isinstance(texts, str) and is_formula(texts, panel)):
             return list(self._formula(texts).terms)
-        if not isinstance(texts, Sequence) or not (terms := parse_terms(texts, known)):
+        if not isinstance(texts, Sequence) or not (terms := parse_terms(texts, panel)):
             raise FormulaError("Name a variable of the Dataset, such as 'y' or 'log(y)'.")
         return terms
 
     def _term(self, text: str | None) -> Term:
-        if text is None and "formula" not in self._dataset.attrs:
-            raise FormulaError("Name the variable to test, such as 'y' or 'log(y)'.")
+        if text is None:
+            if "formula" not in self._dataset.attrs:
+                raise FormulaError("Name the variable to test, such as 'y' or 'log(y)'.")
+            return parse_formula(self._dataset.attrs["formula"], self._panel()).dependent
         first, *others = self._terms(text)
-        if others and text is not None:
+        if others:
             raise FormulaError(
                 f"This test takes one variable, and {text!r} has several. To test residuals, fit "
                 "the model and use the fit's cd_test() or resid."

@@ -18,11 +18,11 @@ CHUNK_BYTES = 16 * 2**20  # of one variable as float64
 _TIME_NAMES = frozenset(
     {"time", "t", "year", "yr", "quarter", "qtr", "month", "week", "day", "date", "period", "wave"}
 )
-_NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 _SPELT_OTHERWISE = {  # Stata's prefixes
     "L": "Write a lag as lag(x) or lag(x, 2).",
+    "F": "Write a lead as lead(x) or lead(x, 2).",
     "D": "Write a difference as diff(x).",
-    "i": "For period effects see fe(). Make a dummy as a variable: ds['d'] = ds.x == 3.",
+    "i": "Write a category as C(v). For period effects see fe().",
     "c": "Write an interaction as a:b.",
 }
 
@@ -112,8 +112,8 @@ class Panel:
     def kind_of(self, name: str) -> Literal["numbers", "text", "dates"]:
         array = self.array(name)
         if array.dtype.kind == "O" and isinstance(array, np.ndarray):
-            is_numeric = pd.api.types.infer_dtype(array.ravel("K")) in _NUMERIC_OBJECTS
-            return "numbers" if is_numeric else "text"
+            is_text = pd.api.types.infer_dtype(array.ravel("K")) in ("string", "bytes")
+            return "text" if is_text else "numbers"
         if array.dtype.kind == "M":
             return "dates"
         return "numbers" if array.dtype.kind in "biuf" else "text"

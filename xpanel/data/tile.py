@@ -121,7 +121,7 @@ class Tile:
         if stored.dtype.kind == "M":
             raise DataError(f"{name!r} holds {stored.dtype} values. Convert it to real numbers.")
         if stored.dtype.kind not in "biuf":
-            return self._numbers_from_text(name)
+            return self._numbers_from_objects(name)
         return self.on_calendar(np.ascontiguousarray(stored.T, dtype=np.float64), np.nan)
 
     def on_calendar(self, stored: AnyArray, missing: object) -> AnyArray:
@@ -144,11 +144,23 @@ class Tile:
         place = (int(self.units[unit]), period)
         raise BadValues(self._checks, subject, problem, advice, count, *place, example)
 
-    def _numbers_from_text(self, name: str) -> Floats:
-        text = self.on_calendar(self.raw[name].T.astype(object), None)
-        cells = pd.Series(text.ravel(), dtype=object)
-        values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        unreadable = np.isnan(values) & (cells.notna() & (cells != "")).to_numpy()
-        advice = "Correct those cells, or code the categories as numeric columns."
-        self.refuse(unreadable.reshape(text.shape), text, repr(name), "holds text", advice)
-        return values.reshape(text.shape)
+    def _numbers_from_objects(self, name: str) -> Floats:
+        """Text is refused, words before digits, since a stray word is the likelier mistake."""
+        labels = self.labels(name)
+        codes = np.broadcast_to(labels.codes, (self.n_periods, self.n_units))
+        distinct = np.array([*labels.distinct, None], dtype=object)
+        values = np.asarray(pd.to_numeric(distinct, errors="coerce"), dtype=np.float64)
+        is_text = np.array([isinstance(label, str) for label in distinct])
+        is_word = np.isnan(values) & pd.notna(distinct)
+        for_words = (
+            "If it should hold numbers, correct those cells. If it holds labels, it can be a "
+            'regressor, C(v), or be compared, as in I(v == "a").'
+        )
+        for_digits = (
+            f"Text is never read as a number. If these are numbers, convert them: ds[{name!r}] = "
+            f"ds[{name!r}].where(ds[{name!r}] != '', 'nan').astype(float)."
+        )
+        cells = distinct[codes]
+        self.refuse(is_word[codes], cells, repr(name), "holds text", for_words)
+        self.refuse(is_text[codes], cells, repr(name), "holds digits as text", for_digits)
+        return values[codes]

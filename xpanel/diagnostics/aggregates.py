@@ -12,6 +12,7 @@ from xpanel.data.panel import TIME, UNIT, Panel
 from xpanel.data.tile import Tile
 from xpanel.diagnostics.coverage import listed_terms, source_of
 from xpanel.engine.source import Source
+from xpanel.errors import DataError
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
 
@@ -20,8 +21,10 @@ _SEARCH_BINS = np.sinh(np.linspace(-20, 20, 8001)) / 1000  # in standard deviati
 
 
 def period_means(panel: Panel, variables: str | Sequence[str] | None) -> pd.DataFrame:
-    """Each term's average over the units that have it."""
-    terms = listed_terms(panel, variables)
+    """Each term's average over the units that have it. Of C(v):x that is the average of x."""
+    numeric = (crossing.numeric for crossing in listed_terms(panel, variables))
+    if not (terms := list(dict.fromkeys(term for term in numeric if term))):
+        raise DataError('A category has no average. Name a level, as in I(v == "a").')
     totals, counts = source_of(panel, terms).reduce(partial(_period_sums, terms), "Averages")
     means = totals / np.where(counts > 0, counts, np.nan)
     return pd.DataFrame(means.T, panel.calendar.periods, [term.label for term in terms])

@@ -14,8 +14,9 @@ from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import DataError, listed
-from xpanel.model.expressions import Variable, longest_lag, variable_names
-from xpanel.model.formula import Term, parse_formula, parse_terms
+from xpanel.model.categories import Crossing
+from xpanel.model.expressions import Variable, longest_lag, longest_lead, variable_names
+from xpanel.model.formula import Term, is_formula, parse_formula, parse_terms
 from xpanel.model.sample import Evaluator
 from xpanel.results.summary import Report
 
@@ -49,7 +50,7 @@ class _Coverage(NamedTuple):
 
 
 def describe(panel: Panel, variables: str | Sequence[str] | None) -> Description:
-    terms = listed_terms(panel, variables)
+    terms = [crossing.without_levels for crossing in listed_terms(panel, variables)]
     coverage = source_of(panel, terms).reduce(partial(_cover_tile, terms), "Counting rows")
     calendar, nobs = panel.calendar, int(coverage.by_period.sum())
     n_complete = int(coverage.lengths[np.count_nonzero(coverage.by_period)]) if nobs else 0
@@ -84,7 +85,7 @@ def describe(panel: Panel, variables: str | Sequence[str] | None) -> Description
 
 
 def balance(panel: Panel, variables: str | Sequence[str] | None) -> xr.Dataset:
-    terms = listed_terms(panel, variables)
+    terms = [crossing.without_levels for crossing in listed_terms(panel, variables)]
     source = source_of(panel, terms)
     coverage = source.reduce(partial(_cover_tile, terms), "Counting rows")
     periods = np.flatnonzero(coverage.by_period)
@@ -93,19 +94,20 @@ def balance(panel: Panel, variables: str | Sequence[str] | None) -> xr.Dataset:
             f"No unit has {listed(term.label for term in terms)} in every period. Select fewer "
             "periods with ds.sel(time=slice(...)), or name fewer variables."
         )
-    first = periods[0] - longest_lag(*(term.expression for term in terms))
+    expressions = [term.expression for term in terms]
+    first, last = periods[0] - longest_lag(*expressions), periods[-1] + longest_lead(*expressions)
     positions = panel.calendar.positions
-    in_span = np.flatnonzero((positions >= first) & (positions <= periods[-1]))
+    in_span = np.flatnonzero((positions >= first) & (positions <= last))
     complete = source.keep_units(partial(_is_complete, terms, periods))
     return complete.isel({panel.time_dim: in_span})
 
 
-def listed_terms(panel: Panel, variables: str | Sequence[str] | None) -> list[Term]:
+def listed_terms(panel: Panel, variables: str | Sequence[str] | None) -> list[Crossing]:
     dataset = panel.dataset
-    if isinstance(variables, str) and "~" in variables and variables not in dataset.variables:
-        return list(parse_formula(variables).terms)
-    if variables is not None:
-        terms = parse_terms(variables, dataset.variables)
+    if isinstance(variables, str) and is_formula(variables, panel):
+        terms = list(parse_formula(variables, panel).terms)
+    elif variables is not None:
+        terms = parse_terms(variables, panel, categories=True)
     else:
         terms = [
             Term(name, Variable(name))
@@ -116,7 +118,7 @@ def listed_terms(panel: Panel, variables: str | Sequence[str] | None) -> list[Te
         ]
     if not terms:
         raise DataError("There is no numeric variable by unit and period. Check the columns.")
-    return terms
+    return [Crossing.of(term, panel) for term in terms]
 
 
 def source_of(panel: Panel, terms: list[Term]) -> Source:

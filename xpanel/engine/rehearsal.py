@@ -21,6 +21,10 @@ def rehearsal() -> Iterator[None]:
         _rehearsing.reset(token)
 
 
+def is_rehearsing() -> bool:
+    return _rehearsing.get()
+
+
 def stop_if_rehearsing() -> None:
-    if _rehearsing.get():
+    if is_rehearsing():
         raise _FirstPass

@@ -8,10 +8,12 @@ from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Groups
 from xpanel.engine.source import Source
+from xpanel.fitting.categories import without_redundant
 from xpanel.fitting.estimator import Contributions, Estimate, Estimator, Model, Totals
 from xpanel.fitting.inference.bootstrap.options import Vcov, read_vcov
 from xpanel.fitting.inference.bootstrap.resampling import Resampling
 from xpanel.fitting.inference.sandwich import feature_gram, sandwich
+from xpanel.fitting.linear.identification import Unidentified
 from xpanel.fitting.report import Errors, result
 from xpanel.results.result import Result
 
@@ -22,7 +24,11 @@ def fit(panel: Panel, model: Model, vcov: Vcov | None) -> Result:
     kind, bootstrap = read_vcov(model.vcovs[0] if vcov is None else vcov, model.vcovs)
     source = Source(panel, model.variables)
     resampling = Resampling(bootstrap, source, repr(model)) if bootstrap else None
-    return finish(source, model.first_pass(source, kind), kind, resampling)
+    while True:
+        try:
+            return finish(source, model.first_pass(source, kind), kind, resampling)
+        except Unidentified as error:
+            model = model.with_formula(partial(without_redundant, error))
 
 
 def finish(

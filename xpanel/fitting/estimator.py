@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -133,3 +133,7 @@ class Model(ABC):
 
     @abstractmethod
     def first_pass(self, source: Source, vcov: str) -> Estimator: ...
+
+    def with_formula(self: Any, change: Callable[[Formula], Formula]) -> "Model":
+        """The model with fewer generated columns, for an estimator that raises `Unidentified`."""
+        return replace(self, formula=change(self.formula))

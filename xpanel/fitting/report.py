@@ -26,12 +26,13 @@ class Errors(NamedTuple):
 
 def result(solution: Solution, found: Findings, errors: Errors) -> Result:
     """Also issues the warnings, which are notes in the summary as the remarks are."""
-    warnings = [*found.warnings, *errors.warnings]
+    warnings = [*found.formula.warnings, *found.warnings, *errors.warnings]
     if found.least_variances is not None and (errors.cov.diagonal() < found.least_variances).any():
         warnings.append(_NO_VARIANCE)
     for warning in warnings:
         warn(warning)
-    details = {**found.details, "Standard errors": errors.in_words or found.errors}
+    details = {"Base levels": ", ".join(found.formula.bases), **found.details}
+    details |= {"Standard errors": errors.in_words or found.errors}
     record = Record(
         method=found.method,
         title=found.title,
@@ -44,7 +45,7 @@ def result(solution: Solution, found: Findings, errors: Errors) -> Result:
         converged=solution.converged,
         vcov=errors.kind,
         details={name: text for name, text in details.items() if text},
-        notes=[*warnings, *found.remarks],
+        notes=[*warnings, *found.formula.remarks, *found.remarks],
         draws=errors.draws,
         statistics=dict(found.statistics),
         tests=dict(found.tests),

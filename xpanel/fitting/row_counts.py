@@ -10,7 +10,7 @@ from xpanel.data.gaps import regular_gap_note
 from xpanel.data.panel import Panel
 from xpanel.errors import ModelError, counted, listed
 from xpanel.fitting.wording import lengths_in_words, span_in_words
-from xpanel.model.expressions import longest_lag
+from xpanel.model.expressions import longest_lag, longest_lead
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
 
@@ -19,14 +19,16 @@ MIN_UNITS = 3
 
 
 def usable_rows(panel: Panel, terms: Sequence[Term]) -> slice:
-    """The periods in which the terms' lags can exist."""
-    lag, n_periods = longest_lag(*(term.expression for term in terms)), len(panel.calendar)
-    if lag >= n_periods:
+    """The periods in which the terms' lags and leads can exist."""
+    expressions, n_periods = [term.expression for term in terms], len(panel.calendar)
+    lag, lead = longest_lag(*expressions), longest_lead(*expressions)
+    if lag + lead >= n_periods:
+        spans = " and ".join(f"{k} of {n}" for k, n in (("lags", lag), ("leads", lead)) if n)
         raise ModelError(
-            f"The panel is too short: lags of {lag} need T above {lag}, and it has "
+            f"The panel is too short: {spans} need T above {lag + lead}, and it has "
             f"{counted(n_periods, 'period')}. Take fewer lags."
         )
-    return slice(lag, n_periods)
+    return slice(lag, n_periods - lead)
 
 
 class RowCounts(NamedTuple):

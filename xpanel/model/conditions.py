@@ -11,14 +11,15 @@ from xpanel.data.panel import Panel, stored_name
 from xpanel.errors import DataError, FormulaError, nearest_names
 from xpanel.model.expressions import (
     COMPARISONS,
+    TRUTHS,
     Date,
     Expression,
     Number,
-    OneOf,
     Operation,
     Text,
     Variable,
     as_condition,
+    is_one_of,
     variable_names,
 )
 from xpanel.model.syntax import Quoted
@@ -28,7 +29,6 @@ _ADVICE = (
     'emp >= 10 & region == "north"'
 )
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
-_TRUTHS = {"True": 1.0, "TRUE": 1.0, "False": 0.0, "FALSE": 0.0}
 _SPAN = re.compile(r"\d{4}(Q[1-4]|-\d\d?(-\d\d?([ T]\d\d:\d\d(:\d\d)?)?)?)?", re.IGNORECASE)
 
 
@@ -61,28 +61,29 @@ def bound(expression: Expression, panel: Panel) -> Expression:
             if isinstance(right, Variable) and not isinstance(left, Variable):
                 return _comparison(_MIRRORED[sign], right, left, panel)
             return _comparison(sign, left, right, panel)
-        case Operation(name, operands) if name != "in":
+        case Operation("C", (series, *base)):
+            labels = series if isinstance(series, Variable) else bound(series, panel)
+            return Operation("C", (labels, *base))
+        case Operation("bool", (Variable(name),)) if panel.kind_of(name) == "text":
+            raise DataError(f'{name!r} holds text. Compare it, as in {expression} == "a".')
+        case Operation(name, operands):
             return Operation(name, tuple(bound(operand, panel) for operand in operands))
         case Text():
             raise FormulaError(
                 f'The text {expression} can only be compared with a variable: v == "a". Write a '
                 "variable's name without quotes, or in `backticks`."
             )
-        case Variable(name) if (kind := panel.kind_of(name)) != "numbers":
-            example = '== "a"' if kind == "text" else '>= "2010-01-01"'
+        case Variable(name) if panel.kind_of(name) == "dates":
             raise DataError(
-                f"{name!r} holds {kind}, not numbers. Compare it, as in {expression} {example}."
+                f"{name!r} holds dates. Convert it to real numbers, or compare it, as in "
+                f'{expression} >= "2010-01-01".'
             )
     return expression
 
 
-def is_one_of(variable: Variable, *labels: object) -> Operation:
-    return Operation("in", (variable, OneOf(frozenset(map(plain, labels)))))
-
-
 def _truth(side: Expression, panel: Panel) -> Expression:
-    if isinstance(side, Variable) and side.name in _TRUTHS.keys() - panel.dataset.variables.keys():
-        return Number(_TRUTHS[side.name])
+    if isinstance(side, Variable) and side.name in TRUTHS.keys() - panel.dataset.variables.keys():
+        return Number(TRUTHS[side.name])
     return side
 
 
@@ -100,6 +101,8 @@ def _comparison(sign: str, left: Expression, right: Expression, panel: Panel) ->
                 return Operation(sign, (left, right))
             case "numbers", Text():
                 return _of_codes(sign, left, right, panel)
+    if isinstance(right, Variable) and panel.kind_of(right.name) == "text":
+        return _of_text(_MIRRORED[sign], right, left, panel)
     return Operation(sign, (bound(left, panel), bound(right, panel)))
 
 

@@ -3,9 +3,10 @@
 Lags sit on the leaves, so `lag(log(y))` and `log(lag(y))` are the same expression.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from xpanel.errors import listed
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
+    "log1p": np.log1p,
+    "asinh": np.arcsinh,
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
@@ -36,6 +39,7 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
 # These give one, zero or NaN for true, false and unknown. "in" looks a variable up in a
 # `OneOf`, and "bool" passes a 0/1 variable on.
 CONDITIONS = frozenset({*COMPARISONS, "&", "|", "~", "in", "bool"})
+TRUTHS = {"True": 1.0, "TRUE": 1.0, "False": 0.0, "FALSE": 0.0}
 
 
 @dataclass(frozen=True)
@@ -67,16 +71,16 @@ class Date:
 
 @dataclass(frozen=True)
 class OneOf:
-    labels: frozenset[Any]  # as `plain` gives them
+    labels: tuple[Any, ...]  # as `plain` gives them
 
     def __str__(self) -> str:
-        return f"({listed(sorted(map(repr, self.labels)), 3)})"
+        return f"({listed(map(repr, self.labels), 3)})"
 
 
 @dataclass(frozen=True)
 class Variable:
     name: str
-    lag: int = 0
+    lag: int = 0  # negative for a lead
 
     def __str__(self) -> str:
         return lagged_label(self.name if self.name.isidentifier() else f"`{self.name}`", self.lag)
@@ -92,10 +96,11 @@ class Operation:
         return FUNCTIONS.get(self.name) or OPERATORS[self.name]
 
     def __str__(self) -> str:
-        if self.name in FUNCTIONS:
+        if self.name in (*FUNCTIONS, "C"):
             return f"{self.name}({self.operands[0]})"
         if (series := differenced(self)) is not None:
-            return f"diff({series})"
+            span = split_lag(self.operands[1])[1] - split_lag(series)[1]
+            return f"diff({series})" if span == 1 else f"diff({series}, {span})"
         parts = (f"({o})" if _is_arithmetic(o) else str(o) for o in self.operands)
         return ("~" if self.name == "~" else "") + f" {self.name} ".join(parts)
 
@@ -104,7 +109,7 @@ Expression: TypeAlias = Number | Text | Date | OneOf | Variable | Operation
 
 
 def _is_arithmetic(expression: Expression) -> bool:
-    return isinstance(expression, Operation) and expression.name not in {*FUNCTIONS, "bool"}
+    return isinstance(expression, Operation) and expression.name not in (*FUNCTIONS, "bool")
 
 
 def is_condition(expression: Expression) -> bool:
@@ -115,8 +120,29 @@ def as_condition(expression: Expression) -> Expression:
     return expression if is_condition(expression) else Operation("bool", (expression,))
 
 
+def is_one_of(series: Expression, *labels: object) -> Operation:
+    return Operation("in", (series, OneOf(tuple(map(plain, labels)))))
+
+
+def is_category(expression: Expression) -> TypeGuard[Operation]:
+    """C(v), whose second operand is the base level if one is given."""
+    return isinstance(expression, Operation) and expression.name == "C"
+
+
+def multiplicands(*expressions: Expression) -> frozenset[tuple[Expression, int]]:
+    """What is multiplied and how often, so that a * b is the same as b * a."""
+    counts: Counter[Expression] = Counter()
+    for expression in expressions:
+        if isinstance(expression, Operation) and expression.name == "*":
+            counts.update(dict(multiplicands(*expression.operands)))
+        else:
+            counts[expression] += 1
+    return frozenset(counts.items())
+
+
 def lagged_label(label: str, lag: int) -> str:
-    return {0: label, 1: f"lag({label})"}.get(lag, f"lag({label}, {lag})")
+    function, span = "lag" if lag > 0 else "lead", abs(lag)
+    return {0: label, 1: f"{function}({label})"}.get(span, f"{function}({label}, {span})")
 
 
 def leaves(expression: Expression) -> Iterator[Variable]:
@@ -132,7 +158,11 @@ def variable_names(*expressions: Expression) -> list[str]:
 
 
 def longest_lag(*expressions: Expression) -> int:
-    return max((leaf.lag for e in expressions for leaf in leaves(e)), default=0)
+    return max([0, *(leaf.lag for e in expressions for leaf in leaves(e))])
+
+
+def longest_lead(*expressions: Expression) -> int:
+    return max([0, *(-leaf.lag for e in expressions for leaf in leaves(e))])
 
 
 def shifted(expression: Expression, lag: int) -> Expression:
@@ -150,16 +180,22 @@ def split_lag(expression: Expression) -> tuple[Expression, int]:
 
 
 def differenced(expression: Expression) -> Expression | None:
-    """The series of which `expression` is the first difference, if it is one."""
+    """The series of which `expression` is the change over some periods, if it is one."""
     if isinstance(expression, Operation) and expression.name == "-":
         now, before = expression.operands
-        if before == shifted(now, 1):
+        (series, lag), (earlier, longer) = split_lag(now), split_lag(before)
+        if series == earlier and longer > lag:
             return now
     return None
 
 
+def has_other_dates_of(expression: Expression, outcome: Expression) -> bool:
+    """Whether `expression` takes any variable of `outcome` before or after the outcome's date."""
+    sources, now = variable_names(outcome), split_lag(outcome)[1]
+    return any(leaf.name in sources and leaf.lag != now for leaf in leaves(expression))
+
+
 def feeds_back(expression: Expression, outcome: Expression) -> bool:
-    """Whether `expression` is made, at least in part, from the past of `outcome`."""
-    sources = set(variable_names(outcome))
-    lagged = {leaf.name for leaf in leaves(expression) if leaf.lag}
-    return bool(sources & lagged) and sources <= set(variable_names(expression))
+    """Whether `expression` is made, at least in part, from the past or future of `outcome`."""
+    has_all = set(variable_names(outcome)) <= set(variable_names(expression))
+    return has_all and has_other_dates_of(expression, outcome)

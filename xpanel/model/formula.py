@@ -1,25 +1,17 @@
-"""Formulas: formulaic finds the terms, and each becomes an expression."""
+"""Formulas, and the terms that options list."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor
-
+from xpanel.data.panel import Panel
 from xpanel.errors import FormulaError
-from xpanel.model.expressions import Expression, Operation, Variable, variable_names
+from xpanel.model.conditions import bound
+from xpanel.model.expressions import Expression, Variable, is_category, multiplicands
 from xpanel.model.syntax import Quoted
+from xpanel.model.terms import MAX_TERMS, Term, TermReader, product
 
-MAX_TERMS = 200
-
-
-@dataclass(frozen=True)
-class Term:
-    label: str  # as the user wrote it
-    expression: Expression
+__all__ = ["MAX_TERMS", "Formula", "Term", "as_list", "is_formula", "parse_formula", "parse_terms"]
 
 
 @dataclass(frozen=True)
@@ -27,6 +19,9 @@ class Formula:
     text: str
     dependent: Term
     regressors: tuple[Term, ...]
+    remarks: tuple[str, ...] = field(default=(), repr=False)  # on what was written to no effect
+    warnings: tuple[str, ...] = field(default=(), repr=False)  # on columns that were dropped
+    bases: tuple[str, ...] = field(default=(), repr=False)  # the levels that others are set against
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -40,40 +35,79 @@ class Formula:
     def labels(self) -> list[str]:
         return [term.label for term in self.regressors]
 
+    @property
+    def averaged(self) -> list[Term]:
+        """What CCE averages by default: no generated dummy, and x for the columns of C(v):x."""
+        terms = (term.origin.numeric if term.origin else term for term in self.terms)
+        return list(dict.fromkeys(term for term in terms if term))
 
-def parse_formula(text: str) -> Formula:
+    @property
+    def has_categories(self) -> bool:
+        return any(term.origin for term in self.regressors)
+
+
+def parse_formula(text: str, panel: Panel | None = None) -> Formula:
+    """The terms as they are written. They can be evaluated only if `panel` is given."""
     if not isinstance(text, str):
         raise FormulaError(f"A formula is text such as 'y ~ x1 + x2', not {text!r}.")
     quoted = Quoted(text)
-    sides = quoted.text.split("~")
-    if len(sides) != 2:
+    if len(sides := quoted.sides()) != 2:
         raise FormulaError(f"The formula {text!r} needs exactly one '~', as in 'y ~ x1 + x2'.")
-    dependent, regressors = (_parse_sum(side, quoted) for side in sides)
+    left, right = (TermReader(side, quoted) for side in sides)
+    dependent, regressors = left.terms(), right.terms()
     if len(dependent) != 1:
         raise FormulaError(f"{text!r} needs one dependent variable. Write a sum as I(a + b).")
     if not regressors:
         raise FormulaError(f"{text!r} has no regressor. Name at least one after the '~'.")
-    if any(term.expression == dependent[0].expression for term in regressors):
-        raise FormulaError(f"{dependent[0].label!r} is on both sides. Take it off the right.")
-    formula = Formula(text.strip(), dependent[0], tuple(regressors))
-    if len(set(formula.labels)) < len(regressors):
-        raise FormulaError(f"Two terms of {text!r} have the same name. Rename the quoted one.")
+    terms = [_bound(term, panel) if panel else term for term in dependent + regressors]
+    if any(is_category(factor.expression) for factor in terms[0].factors):
+        raise FormulaError('The dependent variable cannot be a category. Write I(v == "a").')
+    formula = Formula(text.strip(), terms[0], tuple(terms[1:]), (*left.notes, *right.notes))
+    require_distinct(formula)
     return formula
 
 
-def parse_terms(texts: str | Iterable[str] | None, variables: Collection[object]) -> list[Term]:
+def require_distinct(formula: Formula) -> None:
+    first: dict[object, Term] = {}
+    for term in formula.terms:
+        same = first.setdefault(multiplicands(term.expression), term)
+        if same is formula.dependent and same is not term:
+            raise FormulaError(f"{same.label!r} is on both sides. Take it off the right.")
+        if same is not term:
+            raise FormulaError(f"{same.label!r} and {term.label!r} are one term. Take one out.")
+    if repeated := [label for label, count in Counter(formula.labels).items() if count > 1]:
+        raise FormulaError(f"Two terms have the same name, {repeated[0]!r}. Rename a variable.")
+
+
+def is_formula(text: object, panel: Panel) -> bool:
+    """Whether an option that takes terms or a formula was given a formula."""
+    if not isinstance(text, str) or text in panel.dataset.variables:
+        return False
+    return len(Quoted(text).sides()) > 1
+
+
+def parse_terms(
+    texts: str | Iterable[str] | None, panel: Panel, *, categories: bool = False
+) -> list[Term]:
     """The terms that an option lists. A variable's exact name needs no backticks there."""
     terms = []
     for text in as_list(texts):
         if not isinstance(text, str):
             raise FormulaError(f"Expected the name of a variable, not a {type(text).__name__}.")
         quoted = Quoted(text)
-        if text in variables:
+        if text in panel.dataset.variables:
             terms.append(Term(text, Variable(text)))
-        elif parsed := _parse_sum(quoted.text, quoted):
+        elif parsed := TermReader(quoted.text, quoted).terms():
             terms += parsed
         else:
             raise FormulaError(f"{text!r} names no variable. Take it out.")
+    terms = [_bound(term, panel) for term in terms]
+    for factor in (factor for term in terms for factor in term.factors):
+        if is_category(factor.expression) and not categories:
+            raise FormulaError(
+                f"{factor.label} is a category, and only a formula's regressors can be. Name a "
+                'level, as in I(v == "a").'
+            )
     return terms
 
 
@@ -83,55 +117,6 @@ def as_list(texts: str | Iterable[str] | None) -> list[str]:
     return [texts] if isinstance(texts, str) else [] if texts is None else list(texts)
 
 
-def _parse_sum(text: str, quoted: Quoted) -> list[Term]:
-    parser = DefaultFormulaParser(include_intercept=False)
-    written = quoted.as_written(text).strip()
-    try:
-        # Counted before they are expanded: a*b*c*... has exponentially many.
-        if _most_terms(parser.get_ast(text), written) > MAX_TERMS:
-            raise RecursionError
-        factor_lists = [term.factors for term in parser.get_terms(text).root]
-        return [_term(factors, quoted) for factors in factor_lists if factors != ("1",)]
-    except RecursionError:
-        raise FormulaError(f"A formula may have at most {MAX_TERMS} terms. Use fewer.") from None
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = quoted.as_written(str(error).partition("\n")[0]).partition(" (<")[0].rstrip(".")
-        raise FormulaError(
-            f"Cannot read {written!r}: {reason}. Join terms such as lag(x, 2) or a:b with +."
-        ) from None
-
-
-def _most_terms(node: Any, written: str) -> int:
-    """An upper bound on the number of terms. Refuses operators that look like arithmetic."""
-    if not isinstance(node, ASTNode):
-        return int(node is not None and node != "1")
-    symbol = node.operator.symbol
-    counts = [_most_terms(operand, written) for operand in node.args]
-    if symbol == "+" or (symbol == "-" and node.args[-1] == "1"):
-        return sum(counts)
-    if symbol in (":", "*"):
-        left, right = (max(count, 1) for count in counts)
-        return left * right + (left + right if symbol == "*" else 0)
-    raise FormulaError(
-        f"{symbol!r} in {written!r} is not arithmetic in a formula. Write arithmetic inside I(), "
-        "as in I(a / b) or I(x**2), and put `backticks` around a name that has such a sign."
-    )
-
-
-def _term(factors: Iterable[Factor], quoted: Quoted) -> Term:
-    fragments = [_source(factor) for factor in factors]
-    label = ":".join(
-        quoted.name(f) if f.isidentifier() else quoted.as_written(f) for f in fragments
-    )
-    parts = [quoted.expression(quoted.parse(fragment)) for fragment in fragments]
-    if not all(variable_names(part) for part in parts):
-        raise FormulaError(f"{label!r} is or has a bare number. Scale a variable as I(2 * x).")
-    return Term(label, reduce(lambda left, right: Operation("*", (left, right)), parts))
-
-
-def _source(factor: Factor) -> str:
-    """A factor with the user's own spacing, which formulaic would normalise."""
-    token = factor.token
-    if token is None or token.source is None or token.source_end is None:
-        return factor.expr
-    return token.source[token.source_start : token.source_end + 1].lstrip("{")
+def _bound(term: Term, panel: Panel) -> Term:
+    factors = [replace(f, expression=bound(f.expression, panel)) for f in term.factors]
+    return product(factors)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from xpanel.arrays import AnyArray, Floats, Mask
-from xpanel.data.labels import plain
+from xpanel.data.labels import MISSING, Labels, factorize, plain
 from xpanel.data.tile import IF_INFINITE, Tile
 from xpanel.errors import FormulaError
 from xpanel.model.expressions import (
@@ -24,6 +24,7 @@ from xpanel.model.expressions import (
 
 _NOT_FINITE = {
     "log": "takes the log of zero or less",
+    "log1p": "takes the log of zero or less",
     "sqrt": "takes the root of a negative number",
     "/": "divides by zero",
 }
@@ -64,6 +65,27 @@ def computed(expression: Expression, tile: Tile) -> tuple[Series, int]:
     return tile.cache[series], lag
 
 
+def labels_of(series: Expression, tile: Tile) -> tuple[Labels, tuple[Fault, ...]]:
+    """A series taken as labels. Infinity is none, since it may mark a lost chunk."""
+    if (key := ("labels", series)) not in tile.cache:
+        tile.cache[key] = _labels(series, tile)
+    return cast(tuple[Labels, tuple[Fault, ...]], tile.cache[key])
+
+
+def _labels(series: Expression, tile: Tile) -> tuple[Labels, tuple[Fault, ...]]:
+    if not isinstance(series, Variable):
+        values, faults = _operand(series, tile)
+        return Labels(*factorize(values)), faults
+    labels, faults = tile.labels(series.name), ()
+    codes = np.broadcast_to(labels.codes, (tile.n_periods, tile.n_units))
+    codes = lagged(codes, series.lag, MISSING) if series.lag else labels.codes
+    if tile.raw[series.name].dtype.kind == "f":
+        values, faults = _operand(series, tile)
+        if faults[0].spoilt is not None:
+            codes = np.where(np.isnan(values), MISSING, codes)
+    return Labels(codes, labels.distinct), faults
+
+
 def lagged(values: AnyArray, lag: int, missing: object, rows: slice = slice(None)) -> AnyArray:
     """Some rows of an array that is moved down by `lag`, or up by a lead."""
     first, last, _ = rows.indices(len(values))
@@ -97,10 +119,10 @@ def _compute(expression: Expression, tile: Tile) -> Series:
             values = tile.floats(name)
             message = (repr(name), "is infinite", IF_INFINITE)
             return _without(np.isinf(values), Series(values), message, values)
-        case Operation("in", (Variable(name), OneOf(wanted))):
-            labels = tile.labels(name)
+        case Operation("in", (series, OneOf(wanted))):
+            labels, faults = labels_of(series, tile)
             found = np.array([*(plain(label) in wanted for label in labels.distinct), np.nan])
-            return Series(np.broadcast_to(found[labels.codes], shape), _lost(name, tile))
+            return Series(np.broadcast_to(found[labels.codes], shape), faults)
         case Operation(sign, operands) if sign in COMPARISONS:
             return _compare(sign, operands, tile)
         case Operation():
@@ -113,11 +135,6 @@ def _compute(expression: Expression, tile: Tile) -> Series:
 def _operand(expression: Expression, tile: Tile) -> Series:
     (values, faults), lag = computed(expression, tile)
     return Series(lagged(values, lag, np.nan), tuple(fault.later(lag) for fault in faults))
-
-
-def _lost(name: str, tile: Tile) -> tuple[Fault, ...]:
-    """Infinity is no label either: it may mark a lost chunk."""
-    return _operand(Variable(name), tile).faults if tile.raw[name].dtype.kind == "f" else ()
 
 
 def _without(bad: Mask, series: Series, message: tuple[str, str, str], culprits: Floats) -> Series:

@@ -10,15 +10,18 @@ import numpy as np
 
 from xpanel.arrays import Floats
 from xpanel.errors import FormulaError, ModelError, nearest_names, warn
+from xpanel.model.categories import restored
 from xpanel.model.expressions import (
+    FUNCTIONS,
     Expression,
     Number,
     Operation,
     Variable,
     differenced,
-    leaves,
+    has_other_dates_of,
+    is_condition,
+    multiplicands,
     split_lag,
-    variable_names,
 )
 from xpanel.model.formula import Formula
 from xpanel.model.syntax import Quoted
@@ -28,7 +31,7 @@ class Combinations:
     """Expressions whose variables are the labels of a fit's coefficients."""
 
     def __init__(self, formula: Formula, labels: Sequence[str]) -> None:
-        self._formula = formula
+        self._formula = restored(formula, labels)
         self._labels = list(labels)
 
     def parse(self, text: str) -> Expression:
@@ -49,12 +52,8 @@ class Combinations:
         return differences
 
     def _quote(self, text: str) -> Quoted:
-        """An interaction's label is not arithmetic, so it is first put in backticks."""
-        for label in sorted(self._labels, key=len, reverse=True):
-            if ":" in label and "`" not in label:
-                pattern = rf"`[^`]*`|(?<![\w.:])({re.escape(label)})(?![\w.:])"
-                text = re.sub(pattern, lambda m: f"`{m[1]}`" if m[1] else m[0], text)
-        return Quoted(text)
+        """The labels a:b and v[level] are not arithmetic, so they are taken as they stand."""
+        return Quoted(text, [label for label in self._labels if ":" in label or "[" in label])
 
     def _convert(self, quoted: Quoted, tree: ast.expr) -> Expression:
         by_expression = {term.expression: term.label for term in self._formula.regressors}
@@ -73,7 +72,7 @@ class Combinations:
                 return Variable(quoted.name(node.id))
             if label := by_expression.get(quoted.expression(node)):
                 return Variable(label)
-            if isinstance(node, ast.Call) and ast.unparse(node.func) not in ("lag", "diff", "I"):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in FUNCTIONS:
                 return None  # a function of coefficients
             written = quoted.as_written(ast.unparse(node))
             raise FormulaError(
@@ -85,11 +84,11 @@ class Combinations:
     def long_run(self) -> tuple[dict[str, Expression], Expression]:
         """Each series' effect once all lags have played out, and the denominator they share."""
         formula = self._formula
-        levels = [split_lag(expression)[0] for expression in formula.expressions]
+        levels = [_undated(expression) for expression in formula.expressions]
 
         def in_steady_state(expression: Expression) -> Expression | None:
             """The series that a term equals, or None for a difference of one that is in levels."""
-            series = split_lag(expression)[0]
+            series = _undated(expression)
             return None if differenced(series) in levels else series
 
         dependent = formula.dependent.expression
@@ -100,7 +99,7 @@ class Combinations:
         for term in formula.regressors:
             if (series := in_steady_state(term.expression)) is None:
                 continue
-            if series != outcome and _has_past_of(term.expression, outcome):
+            if series != outcome and has_other_dates_of(term.expression, outcome):
                 raise ModelError(
                     f"With {term.label!r} in the model the long run is not a ratio of sums of "
                     "coefficients. Write the effect that you want with nlcom()."
@@ -113,7 +112,12 @@ class Combinations:
                 f"lag({formula.dependent.label})."
             )
         denominator = Operation("-", (own_weight, _sum(groups.pop(outcome))))
-        names = {term.expression: term.label for term in formula.regressors}
+        names = {
+            _undated(t.expression): t.label
+            for t in reversed(formula.regressors)
+            if _has_dummy(t.expression)
+        }
+        names |= {term.expression: term.label for term in formula.regressors}
         effects: dict[str, Expression] = {
             names.get(series, str(series)): Operation("/", (_sum(coefficients), denominator))
             for series, coefficients in groups.items()
@@ -146,6 +150,12 @@ def _sum(parts: list[Expression]) -> Expression:
     return reduce(lambda left, right: Operation("+", (left, right)), parts, start)
 
 
-def _has_past_of(expression: Expression, outcome: Expression) -> bool:
-    """Even in part: lag(y) may carry the dynamics of y / n."""
-    return any(leaf.lag and leaf.name in variable_names(outcome) for leaf in leaves(expression))
+def _undated(expression: Expression) -> Expression:
+    """The series that a term is a lag of. In the long run d:lag(x) is d:x, if d is a dummy."""
+    if isinstance(expression, Operation) and expression.name == "*" and _has_dummy(expression):
+        return Operation("*", tuple(map(_undated, expression.operands)))
+    return split_lag(expression)[0]
+
+
+def _has_dummy(expression: Expression) -> bool:
+    return any(is_condition(factor) for factor, _ in multiplicands(expression))

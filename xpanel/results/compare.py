@@ -33,7 +33,7 @@ _STATISTICS = {
     "n_moments": "Moments",
     "bic": "BIC",
 }
-_DETAILS = ("Effects", "Correction")  # rows of the summary that tell a method's variants apart
+_DETAILS = ("Effects", "Correction", "Base levels")  # the summary's rows that tell variants apart
 _LEADING = ("Dependent variable", "Method", *_DETAILS)
 _NUMBER = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
 

@@ -57,23 +57,27 @@ class Averaging:
         require_choice("average_units", average_units, ("all", "complete"))
         require_choice("correction", correction, (None, "jackknife", "recursive"))
         require_choice("trend", trend, (False, True))
-        variables = panel.dataset.variables
-        chosen = formula.terms if averages is None else parse_terms(averages, variables)
+        chosen = formula.averaged if averages is None else parse_terms(averages, panel)
         distinct: dict[Expression, Term] = {}
-        for term in (*chosen, *parse_terms(extra_averages, variables)):
+        for term in (*chosen, *parse_terms(extra_averages, panel)):
             distinct.setdefault(term.expression, term)
         underlying = list(dict.fromkeys(split_lag(expression)[0] for expression in distinct))
         if not underlying and average_lags != 0:
             raise ModelError("average_lags has no average to lag. Leave it out, or name averages.")
         lags = _lags_by_series(average_lags, underlying, panel)
-        factors = tuple(parse_terms(common, variables))
+        factors = tuple(parse_terms(common, panel))
         return cls(formula, (*distinct.values(),), lags, average_units, factors, trend, correction)
+
+    @cached_property
+    def in_sample(self) -> list[Expression]:
+        """What is averaged over the estimation sample: the formula's terms, then x of C(v):x."""
+        terms = (*self.formula.terms, *self.formula.averaged)
+        return list(dict.fromkeys(term.expression for term in terms))
 
     @cached_property
     def other_series(self) -> list[Expression]:
         """What is averaged over every unit that has it, not over the estimation sample."""
-        in_sample = self.formula.expressions
-        others = [t.expression for t in self.averages if t.expression not in in_sample]
+        others = [t.expression for t in self.averages if t.expression not in self.in_sample]
         others += [*self.average_lags, *(term.expression for term in self.common)]
         return list(dict.fromkeys(split_lag(expression)[0] for expression in others))
 
@@ -98,7 +102,7 @@ class Averaging:
 
     @cached_property
     def average_columns(self) -> list[Column]:
-        in_sample = self.formula.expressions
+        in_sample = self.in_sample
         columns = {
             term.expression: Column(term.label, in_sample.index(term.expression), 0)
             if term.expression in in_sample
@@ -114,7 +118,7 @@ class Averaging:
 
     def _other_column(self, label: str, expression: Expression) -> Column:
         series, lag = split_lag(expression)
-        return Column(label, len(self.formula.terms) + self.other_series.index(series), lag)
+        return Column(label, len(self.in_sample) + self.other_series.index(series), lag)
 
 
 def _cube_root(number: int) -> int:
@@ -140,7 +144,7 @@ def _lags_by_series(
         return dict.fromkeys(underlying, checked(lags)) if checked(lags) != 0 else {}
     by_series: dict[Expression, int | None] = {}
     for name, count in lags.items():
-        named = [split_lag(t.expression)[0] for t in parse_terms([name], panel.dataset.variables)]
+        named = [split_lag(t.expression)[0] for t in parse_terms([name], panel)]
         matches = [series for series in underlying if series in named] or [
             series for series in underlying if variable_names(series) == [name]
         ]

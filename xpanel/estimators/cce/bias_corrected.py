@@ -15,7 +15,7 @@ from xpanel.fitting.linear.design import Projection
 from xpanel.fitting.linear.regression import Regression
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
 from xpanel.kernels.projection import subdiagonal_sums
-from xpanel.model.expressions import leaves, shifted, variable_names
+from xpanel.model.expressions import has_other_dates_of, shifted, variable_names
 from xpanel.model.formula import Formula
 
 _GRID = np.linspace(-1 + 1e-9, 1 - 1e-9, 1001)
@@ -50,7 +50,7 @@ class BiasCorrected(Regression):
                     f"regressors, which {term.label!r} is not. Drop it, or use ccep with "
                     "correction='jackknife'."
                 )
-            if any(leaf.lag and leaf.name in sources for leaf in leaves(term.expression)):
+            if has_other_dates_of(term.expression, dependent.expression):
                 warn(
                     f"{term.label!r} holds a lagged part of {dependent.label!r}. The correction "
                     "is valid only if that part is strictly exogenous."

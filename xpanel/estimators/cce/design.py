@@ -11,6 +11,7 @@ from xpanel.estimators.cce.averaging import Averaging, Column
 from xpanel.estimators.cce.first_pass import PeriodSums
 from xpanel.fitting.linear.design import Design, Wording
 from xpanel.kernels.projection import independent_columns
+from xpanel.model.series import lagged
 
 
 class ColumnLabels(NamedTuple):
@@ -40,9 +41,9 @@ class CceDesign(Design):
             means = np.vstack([means, np.arange(len(has_data))])
             noise = np.append(noise, 1e-14 * len(has_data))
         columns = [*common, *averages]
-        values = np.full((len(columns), len(has_data)), np.nan)
+        values = np.empty((len(columns), len(has_data)))
         for row, (label, series, lag) in zip(values, columns, strict=True):
-            row[lag:] = means[series, : max(len(row) - lag, 0)]
+            row[:] = lagged(means[series, :, np.newaxis], lag, np.nan)[:, 0]
             has_data = has_data & ~np.isnan(row)
             if not has_data.any():
                 raise ModelError(

@@ -17,7 +17,7 @@ from xpanel.model.sample import Evaluator, Sample
 
 
 class PeriodSums(NamedTuple):
-    """Both (series, period): the formula's terms, then the model's other series."""
+    """Both (series, period): the series of the estimation sample, then the model's other series."""
 
     totals: Floats
     counts: Floats
@@ -69,7 +69,7 @@ class FirstPass(NamedTuple):
 
 def averaged_samples(averaging: Averaging, evaluator: Evaluator) -> list[Sample]:
     """The estimation sample, then each other series on its own rows."""
-    estimation = evaluator.sample(averaging.formula.expressions, averaging.rows)
+    estimation = evaluator.sample(averaging.in_sample, averaging.rows)
     return [estimation, *(evaluator.sample([series]) for series in averaging.other_series)]
 
 

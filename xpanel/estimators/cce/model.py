@@ -1,5 +1,6 @@
 """The three CCE estimators, and what they say of their fits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, TypeAlias
@@ -22,6 +23,7 @@ from xpanel.fitting.linear.mean_group import MeanGroup
 from xpanel.fitting.linear.pooled import Pooled
 from xpanel.fitting.linear.regression import Regression
 from xpanel.fitting.wording import dynamic_bias, lengths_in_words, span_in_words
+from xpanel.model.formula import Formula
 
 Name: TypeAlias = Literal["ccep", "ccepbc", "ccemg"]
 
@@ -53,6 +55,10 @@ class Cce(Model):
     @property
     def vcovs(self) -> tuple[str, ...]:
         return _METHODS[self.name][0].vcovs
+
+    def with_formula(self, change: Callable[[Formula], Formula]) -> "Cce":
+        formula = change(self.averaging.formula)
+        return replace(self, averaging=replace(self.averaging, formula=formula))
 
     def first_pass(self, source: Source, vcov: str) -> "CceEstimator":
         sums = source.reduce(partial(first_pass_sums, self.averaging), "Cross-sectional averages")

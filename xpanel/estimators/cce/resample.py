@@ -98,7 +98,7 @@ class Stack:
     def _segments(self) -> dict[Expression, Ints]:
         """The periods in which each underlying series is needed."""
         segments: dict[Expression, Ints] = {}
-        for series, lag in map(split_lag, self.design.formula.expressions):
+        for series, lag in map(split_lag, self.averaging.in_sample):
             needed = self._periods - lag
             segments[series] = np.union1d(segments.get(series, needed), needed)
         return segments
@@ -111,7 +111,7 @@ class Stack:
         return np.array(
             [
                 starts[series] + np.searchsorted(self._segments[series], self._periods - lag)
-                for series, lag in map(split_lag, self.design.formula.expressions)
+                for series, lag in map(split_lag, self.averaging.in_sample)
             ]
         )
 
@@ -152,7 +152,8 @@ class Stack:
         factor, order, rank, _ = dpstrf(gram / np.outer(scale, scale))
         stacks = np.empty((self.size, rank))
         stacks[order - 1] = np.triu(factor[:rank]).T
-        series = np.zeros((len(self._places), self.n_periods, rank))
-        series[:, self._periods] = (stacks * scale[:, np.newaxis])[self._places]
+        places = self._places[: len(design.formula.terms)]
+        series = np.zeros((len(places), self.n_periods, rank))
+        series[:, self._periods] = (stacks * scale[:, np.newaxis])[places]
         observed = design.active[:, np.newaxis]
         return Sample(list(series[:, design.rows] * observed), observed)

@@ -67,13 +67,13 @@ def specify_dynamic_gmm(
     steps: int,
     windmeijer: bool,
 ) -> DynamicGmm:
-    options, variables = Options.of(steps, windmeijer), panel.dataset.variables
+    options = Options.of(steps, windmeijer)
     require_choice("system", system, (False, True))
     require_choice("collapse", collapse, (False, True))
     require_choice("effects", effects, ("unit", "twoway"))
     max_lags = None if max_lags is None else require_count("max_lags", max_lags, 1)
     valid = find_instruments(
-        formula, variables, endogenous=endogenous, predetermined=predetermined, external=instruments
+        formula, panel, endogenous=endogenous, predetermined=predetermined, external=instruments
     )
     shape = {"system": system, "collapse": collapse, "period_effects": effects == "twoway"}
     plan = partial(differences_plan, valid, longest_lag(*formula.expressions), max_lags, **shape)

@@ -85,12 +85,12 @@ def specify_factor_gmm(
     windmeijer: bool,
     seed: int,
 ) -> FactorGmm:
-    options, variables = Options.of(steps, windmeijer, first_step), panel.dataset.variables
+    options = Options.of(steps, windmeijer, first_step)
     require_choice("effects", effects, ("none", "unit"))
     max_lags = None if max_lags is None else require_count("max_lags", max_lags, 1)
-    averaged = tuple(read_terms(proxies, variables))
+    averaged = tuple(read_terms(proxies, panel))
     unit_weights = tuple(read_weights(weights, panel, formula.dependent))
-    observed = tuple(read_terms(common, variables))
+    observed = tuple(read_terms(common, panel))
     if not averaged and [weight.expression for weight in unit_weights] != [Number(1.0)]:
         raise ModelError("weights have no variable to weight. Name one in proxies=[...].")
     if (n_proxies := len(averaged) * len(unit_weights)) > MAX_TERMS:
@@ -99,7 +99,7 @@ def specify_factor_gmm(
     selection = Selection(select, count, criterion, seed, proxy_error, n_proxies)
 
     valid = find_instruments(
-        formula, variables, endogenous=endogenous, predetermined=predetermined, external=instruments
+        formula, panel, endogenous=endogenous, predetermined=predetermined, external=instruments
     )
     plan = partial(levels_plan, valid, longest_lag(*formula.expressions), max_lags)
     n_known = len(observed) + (effects == "unit")

@@ -1,11 +1,11 @@
 """Which series may instrument, and how far in the past their values must lie."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from xpanel.data.panel import stored_name
+from xpanel.data.panel import Panel
 from xpanel.errors import ModelError, listed
-from xpanel.model.expressions import Expression, leaves, split_lag, variable_names
+from xpanel.model.expressions import Expression, leaves, longest_lead, split_lag, variable_names
 from xpanel.model.formula import Formula, Term, parse_terms
 
 
@@ -35,29 +35,36 @@ class _Declared(NamedTuple):
         return max(self.first_lag - delay, 0)
 
 
-def read_terms(texts: Sequence[str], variables: Collection[Hashable]) -> list[Term]:
+def read_terms(texts: Sequence[str], panel: Panel, *, categories: bool = False) -> list[Term]:
     terms: dict[Expression, Term] = {}
-    for term in parse_terms(texts, variables):
+    for term in parse_terms(texts, panel, categories=categories):
         for name in variable_names(term.expression):
-            stored_name(name, variables)  # also for a declaration, which no pass reads
+            panel.variable(name)  # also for a declaration, which no pass reads
         terms.setdefault(term.expression, term)
     return list(terms.values())
 
 
 def find_instruments(
     formula: Formula,
-    variables: Collection[Hashable],
+    panel: Panel,
     *,
     endogenous: Sequence[str],
     predetermined: Sequence[str],
     external: Sequence[str],
 ) -> tuple[Instrument, ...]:
     """A declaration holds for every term that is made from its variables: x covers I(x**2)."""
-    terms = [*formula.regressors, *read_terms(external, variables)]
+    terms = [*formula.regressors, *read_terms(external, panel)]
+    for term in (formula.dependent, *terms):
+        if longest_lead(term.expression):
+            raise ModelError(
+                f"GMM dates its instruments by their lags, and cannot take the lead in "
+                f"{term.label!r}. Date the model from its latest term. If the lead is strictly "
+                "exogenous, make it a variable with .shift(time=-1)."
+            )
     declarations = _declarations(
         terms,
-        read_terms(endogenous, variables),
-        read_terms(predetermined, variables),
+        read_terms(endogenous, panel, categories=True),
+        read_terms(predetermined, panel, categories=True),
     )
     outcome = _Declared.of(formula.dependent, is_endogenous=True)
     by_series: dict[Expression, list[Term]] = {}
@@ -84,6 +91,8 @@ def _declarations(
     declarations = []
     for option, chosen in (("endogenous", endogenous), ("predetermined", predetermined)):
         for term in chosen:
+            if longest_lead(term.expression):
+                raise ModelError(f"{option} cannot name a lead, as {term.label!r} is. Take it out.")
             declared = _Declared.of(term, is_endogenous=option == "endogenous")
             if not any(map(declared.covers, terms)):
                 raise ModelError(

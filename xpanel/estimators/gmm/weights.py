@@ -8,7 +8,7 @@ from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.errors import FormulaError, ModelError
-from xpanel.model.expressions import Expression, Variable, longest_lag, variable_names
+from xpanel.model.expressions import Expression, Variable, longest_lag, longest_lead, variable_names
 from xpanel.model.formula import Term, as_list
 from xpanel.model.sample import Evaluator
 from xpanel.model.syntax import Quoted
@@ -44,6 +44,8 @@ def _read_weight(text: str, panel: Panel, dependent: Term) -> Term:
         return None
 
     expression = quoted.expression(quoted.parse(quoted.text), leaf)
+    if longest_lead(expression):
+        raise FormulaError(f"The weight {text!r} needs a period after the first. Drop the lead.")
     if longest_lag(expression):
         raise FormulaError(f"The weight {text!r} needs a period before the first. Drop the lag.")
     label = text.replace("first(y)", f"first({dependent.label})") if y_is_dependent else text

@@ -24,6 +24,12 @@ class Variation(NamedTuple):
         return cls(*(values @ weights for values in by_unit))
 
 
+class Unidentified(ModelError):
+    """The projection leaves too little of some term. The driver may drop it, if it is generated."""
+
+    variation: Variation
+
+
 class UnitCounts(NamedTuple):
     lengths: Ints  # the number of used units with each number of rows
     n_long_enough: int
@@ -48,9 +54,10 @@ def check_identified(design: Design, spare_periods: int, counts: UnitCounts) -> 
     for variation, place in zip(counts.variation, places, strict=False):
         check_variation(labels, variation, design.wording, place)
     if counts.n_units < MIN_UNITS:
+        advice = f"Drop such regressors, fit groups apart with by=, or use {design.wording.pooled}."
         raise ModelError(
             f"Too few units have coefficients of their own: {_singular_terms(design, counts)}."
-            f" Drop such regressors, or use {design.wording.pooled}."
+            f" {_for_dummies(design) or advice}"
         )
     if (counts.n_own_fits < 2).any():
         raise ModelError(
@@ -70,7 +77,18 @@ def units_left_out(design: Design, counts: UnitCounts, n_units: int) -> str:
 
 def left_out_warnings(design: Design, counts: UnitCounts, n_units: int) -> list[str]:
     left_out = units_left_out(design, counts, n_units)
-    return [f"Of the {n_units:,} units, these are left out: {left_out}."] if left_out else []
+    advice = _for_dummies(design) if counts.singular.any() else ""
+    warning = f"Of the {n_units:,} units, these are left out: {left_out}. {advice}".strip()
+    return [warning] if left_out else []
+
+
+def _for_dummies(design: Design) -> str:
+    if not design.formula.has_categories:
+        return ""
+    return (
+        "A mean group needs every level in every unit. Fit the levels apart with by=, or use "
+        f"{design.wording.pooled}."
+    )
 
 
 def _singular_terms(design: Design, counts: UnitCounts) -> str:
@@ -89,23 +107,32 @@ def _too_short(design: Design, spare_periods: int, counts: UnitCounts) -> str:
         f"The panel is too short. With {counted(design.n_columns, 'column')} to project "
         f"out{reason}, the model needs T = {needed} usable periods per unit{with_lags}; the sample "
         f"has {design.active.sum()}, and {counted(counts.n_long_enough, 'unit')} with enough. Use "
-        f"{design.wording.if_short}."
-    )
+        f"{design.wording.if_short}. {_for_dummies(design) if spare_periods > 1 else ''}"
+    ).strip()
 
 
 def check_variation(
     labels: list[str], variation: Variation, wording: Wording, place: str = ""
 ) -> None:
     """Refuse a term that the projection removes. `labels` starts with the dependent variable."""
+    if fault := _fault(labels, variation, wording, place):
+        if place:  # the whole sample identifies the term, so it must not be dropped
+            raise ModelError(fault)
+        error = Unidentified(fault)
+        error.variation = variation
+        raise error
+
+
+def _fault(labels: list[str], variation: Variation, wording: Wording, place: str) -> str | None:
     products = variation.products[pair_index(len(labels))]
     for index in (*range(1, len(labels)), 0):
         if variation.around_unit_means[index] <= variation.noise[index]:
-            raise ModelError(
+            return (
                 f"{labels[index]!r} is constant over time within every unit{place}, so the unit "
                 "intercepts absorb it. Take it out of the formula."
             )
         if products[index, index] <= variation.noise[index]:
-            raise ModelError(
+            return (
                 f"{labels[index]!r} is common to all units{place}, or a multiple of a common "
                 "series in each, so the projection leaves nothing of it. Take it out of the "
                 f"formula; {wording.if_common}."
@@ -117,7 +144,8 @@ def check_variation(
         correlation = products[1 : index + 1, 1 : index + 1] / np.outer(scale, scale)
         weights = np.abs(np.linalg.solve(correlation[:-1, :-1], correlation[:-1, -1]))
         partners = [repr(labels[1 + i]) for i in np.flatnonzero(weights > 1e-4 * weights.max())]
-        raise ModelError(
+        return (
             f"{labels[index]!r} is collinear with {listed(partners)}{place}, once the "
             f"{wording.removed} are projected out. Drop one of them."
         )
+    return None
