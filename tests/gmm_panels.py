@@ -39,8 +39,10 @@ FITS = {
     "factor": _fit("factor_gmm", proxies=["v1"]),
     "observed": _fit("factor_gmm", proxies=["v1"], common=["oil"]),
     "regularize": _fit("factor_gmm", select="regularize", **WEIGHTED),
+    "rank": _fit("factor_gmm", select="regularize", criterion="KP", **WEIGHTED),
     "bic": _fit("factor_gmm", select="bic", n_factors=2, **WEIGHTED),
     "difference": _fit("dynamic_gmm"),
     "twoway": _fit("dynamic_gmm", effects="twoway"),
+    "constant": _fit("dynamic_gmm", system=True),
     "system": _fit("dynamic_gmm", system=True, effects="twoway", collapse=True),
 }

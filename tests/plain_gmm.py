@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import inv, pinv
+from scipy.linalg import sqrtm
 
 
 class Plain(NamedTuple):
@@ -84,6 +85,7 @@ def dynamic_gmm(
     `internal` has pairs of a series and its first valid lag in levels. Returns AR(1), AR(2) too.
     """
     levels_in_ar = options.pop("levels_in_ar", True)
+    constant = options.pop("constant", system and not twoway)
     n_units, T = y.shape
     rows = [(True, t) for t in range(2, T)] + [(False, t) for t in range(1, T) if system]
     M = np.array([np.eye(T)[t] - differenced * np.eye(T)[t - 1] for differenced, t in rows])
@@ -110,6 +112,9 @@ def dynamic_gmm(
         if twoway and differenced != system:
             put(("dummy", t), row, 1.0)
             regressors.append(np.tile(M[:, t], (n_units, 1)))
+    if constant:
+        regressors.append(transform(np.ones_like(y)))
+        columns["constant"] = regressors[-1]
     Y, W = transform(y), np.stack(regressors, axis=2)
     used = ~np.isnan(Y + W.sum(axis=2))
     Y, W = np.where(used, Y, 0), np.where(used[..., None], W, 0)
@@ -125,3 +130,18 @@ def dynamic_gmm(
         variance = r @ r - 2 * slope @ fit.influence @ moments.T @ r + slope @ fit.cov @ slope
         tests.append(r.sum() / np.sqrt(variance))
     return fit, tests
+
+
+def rank_test(P, rank):
+    """Kleibergen and Paap's rk of the mean of P (unit, t, proxy)."""
+    P, n = np.nan_to_num(P - (mean := np.nanmean(P, axis=0))), (~np.isnan(P)).sum(axis=0)
+    deviations = P / n
+    F = inv(sqrtm(np.einsum("itr,its->rs", deviations, deviations)))
+    G = inv(sqrtm(np.einsum("itr,isr->ts", deviations @ F, deviations @ F)))
+    U, _, Vt = np.linalg.svd(G @ mean @ F)
+    U22, V22 = U[rank:, rank:], Vt.T[rank:, rank:]
+    A = U[:, rank:] @ inv(U22) @ sqrtm(U22 @ U22.T)
+    B = sqrtm(V22 @ V22.T) @ inv(V22.T) @ Vt[rank:]
+    distance = (A.T @ G @ mean @ F @ B.T).ravel()
+    by_unit = (A.T @ G @ deviations @ F @ B.T).reshape(len(P), -1)
+    return distance @ inv(by_unit.T @ by_unit) @ distance

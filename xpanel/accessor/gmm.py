@@ -62,11 +62,12 @@ class GmmMethods(Methods):
             each weight. first(y) is the unit's value in the panel's first period.
         select
             None uses every average, "regularize" their principal components, and "bic" the best
-            subset. The result's `tables` has the "eigenvalues" or the "candidates".
+            subset. The result's `tables` has the "eigenvalues", "rank_tests" or "candidates".
         n_factors
             The number of components, or the size of the largest subset, or "auto".
         criterion
-            What counts the components: the eigenvalue ratio "ER" or the growth ratio "GR".
+            What counts the components: the eigenvalue ratio "ER", the growth ratio "GR", or "KP"
+            for Kleibergen and Paap's rank tests.
         common
             Observed factors: variables that are the same for all units.
         effects
@@ -116,9 +117,11 @@ class GmmMethods(Methods):
         endogenous: Sequence[str] = (),
         predetermined: Sequence[str] = (),
         instruments: Sequence[str] = (),
+        differences_only: Sequence[str] = (),
         max_lags: int | None = None,
         collapse: bool = False,
         effects: Literal["unit", "twoway"] = "unit",
+        constant: bool = True,
         steps: int = 2,
         windmeijer: bool = True,
         vcov: Vcov = "cluster",
@@ -131,11 +134,18 @@ class GmmMethods(Methods):
         Parameters
         ----------
         system
-            Whether the equations in levels join those in differences.
+            Whether the equations in levels join those in differences. A system may have regressors
+            that are constant over time.
+        differences_only
+            Variables or terms that do not instrument a system's levels, such as a strictly
+            exogenous regressor that is correlated with the unit effects.
         collapse
             Whether each lag of an instrument makes one moment, instead of one per period.
         effects
             "unit", or "twoway" for period effects as well.
+        constant
+            Whether a system's levels equations have a constant. False gives plm's numbers, which
+            are inconsistent unless the unit effects average zero.
         """
         model = specify_dynamic_gmm(
             self._panel(),
@@ -144,9 +154,11 @@ class GmmMethods(Methods):
             endogenous=endogenous,
             predetermined=predetermined,
             instruments=instruments,
+            differences_only=differences_only,
             max_lags=max_lags,
             collapse=collapse,
             effects=effects,
+            constant=constant,
             steps=steps,
             windmeijer=windmeijer,
         )

@@ -34,7 +34,13 @@ def test_a_scaled_proxy_and_outcome():
 
 @pytest.mark.parametrize(
     ("name", "shifted", "missing"),
-    [("difference", "z", 0.04), ("twoway", "xyz", 0), ("system", "xyz", 0), ("system", "z", 0.04)],
+    [
+        ("difference", "z", 0.04),
+        ("twoway", "xyz", 0),
+        ("system", "xyz", 0),
+        ("system", "z", 0.04),
+        ("constant", "z", 0.04),
+    ],
 )
 def test_shifts_that_the_effects_absorb(name, shifted, missing):
     ds = short_panel(missing=missing)
@@ -66,10 +72,9 @@ def test_a_nearly_perfect_fit_keeps_its_digits():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda ds: ds.z.mean("time"), "'bad' is constant over time"),
+        (lambda ds: 0.1 + 0 * ds.z, "'bad' is constant over time"),
         (lambda ds: 0 * ds.z, "'bad' is constant over time"),
         (lambda ds: ds.oil, "'bad' is common to all units"),
-        (lambda ds: ds.oil + ds.z.mean("time"), "'bad' is common to all units"),
         (lambda ds: ds.x - 2 * ds.z, "'bad' is collinear with 'x', 'z',"),
         (lambda ds: (1e9 * ds.z).astype("float32"), "'bad' is collinear with 'z',"),
     ],
@@ -78,6 +83,38 @@ def test_unusable_regressors_are_named(name, make, message):
     ds = short_panel()
     with pytest.raises(xp.ModelError, match=message):
         FITS[name](ds.assign(bad=make(ds)), f"{MODEL} + bad")
+
+
+@pytest.mark.parametrize("name", ["baseline", "factor", "difference"])
+def test_only_a_system_takes_a_regressor_without_changes_of_its_own(name):
+    ds = short_panel().assign(fixed=lambda ds: ds.z.mean("time"))
+    ds["age"] = ds.fixed + ds.oil
+    with pytest.raises(xp.ModelError, match="'fixed' is constant over time"):
+        FITS[name](ds, f"{MODEL} + fixed")
+    with pytest.raises(xp.ModelError, match="'age' is common to all units"):
+        FITS[name](ds, f"{MODEL} + age")
+
+
+@pytest.mark.parametrize("option", ["endogenous", "differences_only"])
+def test_a_fixed_regressor_needs_an_instrument_in_levels(option):
+    ds = short_panel().assign(fixed=lambda ds: ds.z.mean("time"))
+    with pytest.raises(xp.ModelError, match="'fixed' has no changes of its own"):
+        FITS["constant"](ds, "y ~ lag(y) + x + fixed", **{option: ["fixed"]})
+    fit = FITS["constant"](ds, "y ~ lag(y) + x + fixed", instruments=["z"], **{option: ["fixed"]})
+    assert np.isfinite(fit.std_errors).all()
+
+
+def test_rank_tests_of_awkward_proxies():
+    ds = short_panel().assign(twin=lambda ds: 3 * ds.v1)
+    expected = FITS["rank"](ds).tables["rank_tests"]
+    repeated = FITS["rank"](ds, proxies=["v1", "twin", "v2"])
+    assert_allclose(repeated.tables["rank_tests"], expected, rtol=1e-6)
+    mixed = FITS["rank"](ds.assign(v1=1e6 * ds.v1, v2=ds.v2 - ds.v1))
+    assert_allclose(mixed.tables["rank_tests"], expected, rtol=1e-6)
+    with pytest.raises(xp.ModelError, match="singular covariance"):
+        FITS["rank"](ds, proxies=["v1", "oil"], weights=["1"])
+    with pytest.warns(xp.PanelWarning, match="cannot be told from zero"):
+        assert FITS["rank"](ds, proxies=["z"], weights=["1"]).statistics["n_factors"] == 1
 
 
 def test_a_regressor_that_the_factor_absorbs():
@@ -230,6 +267,8 @@ def test_an_observed_factor_must_be_common():
         ("regularize", {"criterion": "GR", "n_factors": 1}, "criterion is for"),
         ("regularize", {"seed": -1}, "seed must be"),
         ("bic", {"weights": [f"first(y) + {k}" for k in range(40)]}, "3,240 subsets"),
+        ("system", {"constant": False}, "Period effects hold a constant"),
+        ("constant", {"differences_only": ["w"]}, "differences_only names 'w'"),
         ("difference", {"system": "yes"}, "system='yes'"),
         ("difference", {"vcov": "nonparametric"}, "vcov='nonparametric'"),
         ("difference", {"formula": "y ~ lag(y, 4)", "predetermined": []}, "It needs T = 6"),

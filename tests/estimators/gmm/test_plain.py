@@ -1,15 +1,19 @@
 """The GMM estimators against a plain version, and against what their options must imply."""
 
+import warnings
+
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import xpanel as xp
 from tests import plain_gmm
 from tests.gmm_panels import FITS, MODEL, WEIGHTED, short_panel
-from tests.panels import assert_same_fit
+from tests.panels import assert_same_fit, keep_rows
 from tests.plain_gmm import lag
 
 pytestmark = pytest.mark.filterwarnings("ignore:Of the .* units:xpanel.PanelWarning")
@@ -125,7 +129,7 @@ def test_each_candidate_is_a_fit_of_its_own_on_the_common_sample(missing):
 @pytest.mark.parametrize("n_factors", [1, 2])
 @pytest.mark.parametrize(
     "options",
-    [{"select": "bic"}, {"select": "regularize"}, {"select": "regularize", "criterion": "GR"}],
+    [{"select": "bic"}, *({"select": "regularize", "criterion": c} for c in ("ER", "GR", "KP"))],
 )
 def test_the_number_of_factors_is_found(n_factors, options):
     fit = FITS["factor"](short_panel(20_000, n_factors=n_factors), **WEIGHTED, **options)
@@ -142,6 +146,61 @@ def test_the_mock_columns_let_every_proxy_be_a_factor(criterion):
     values, ratio = fit.tables["eigenvalues"].T.to_numpy()
     growth = np.log(values.sum() / values[1:].sum()) / np.log(values[1:].sum() / values[2:].sum())
     assert_allclose(ratio[0], values[0] / values[1] if criterion == "ER" else growth)
+
+
+@pytest.mark.parametrize("missing", [0, 0.04])
+@pytest.mark.parametrize("effects", ["none", "unit"])
+def test_rank_tests(missing, effects):
+    ds = short_panel(n_periods=5, missing=missing, n_factors=2)
+    table = FITS["rank"](ds, effects=effects).tables["rank_tests"]
+    proxies = np.stack([column.transpose("unit", "time") for column in weighted(ds)], axis=2)
+    gaps = 0 * (ds.y.values + lag(ds.y.values) + ds.x.values + ds.z.values + proxies.sum(axis=2))
+    proxies = (proxies + gaps[..., None])[:, 1:]
+    if effects == "unit":
+        mean, n = np.nanmean(proxies, axis=0), (~np.isnan(proxies)).sum(axis=0)
+        proxies = np.diff(mean + np.nan_to_num(proxies - mean) * len(proxies) / n, axis=1)
+    n_rows = proxies.shape[1]
+    assert table.df.tolist() == [(n_rows - rank) * (4 - rank) for rank in range(4)]
+    assert_allclose(table.statistic[0], plain_gmm.rank_test(proxies, 0))
+    if effects == "none":  # the scaling depends a little on the basis of the directions
+        assert_allclose(table.statistic, [plain_gmm.rank_test(proxies, r) for r in range(4)])
+
+
+@pytest.mark.parametrize("effects", ["unit", "twoway"])
+def test_a_system_finds_the_truth_far_from_zero_with_entry_and_exit(effects):
+    rng = np.random.default_rng(0)
+    effect, fixed = rng.normal(size=(20_000, 1)), rng.integers(2, size=20_000)
+    x = rng.normal(3, 1, (20_000, 36)) + effect
+    y = 4 + 0.3 * x + 0.7 * fixed[:, None] + effect + rng.normal(size=x.shape)
+    y = lfilter([1], [1, -0.5], y)[:, -6:]
+    entry = rng.integers(-2, 3, (20_000, 1))
+    y[(np.arange(6) < entry) | (np.arange(6) > entry + 5)] = np.nan
+    dims = ("unit", "time")
+    ds = xr.Dataset({"y": (dims, y), "x": (dims, x[:, -6:]), "fixed": ("unit", fixed)})
+    options = {"system": True, "differences_only": ["x"], "effects": effects}
+    fit = ds.panel.dynamic_gmm("y ~ lag(y) + x + fixed", **options)
+    assert (abs(fit.params - [0.5, 0.3, 0.7]) < 3 * fit.std_errors).all()
+    assert fit.std_errors.max() < 0.03
+    if effects == "unit":
+        assert abs(fit.statistics["constant"] - 4) < 3 * fit.statistics["constant_std_error"]
+
+
+@pytest.mark.parametrize("name", ["factor", "twoway", "constant"])
+def test_rows_that_are_not_kept_supply_lags_and_instruments_only(monkeypatch, name):
+    ds = short_panel(n_periods=4)
+    kept = np.random.default_rng(0).random(ds.y.shape) > 0.1
+    kept[:9], kept[9:, 1:3] = False, True
+    keep_rows(monkeypatch, kept)
+    with warnings.catch_warnings(action="error"):  # units without a kept row are not missed
+        fit = FITS[name](ds.chunk(unit=150))
+    y, x, z = (ds[key].values for key in "yxz")
+    if name == "factor":
+        plain = plain_factor(ds, [ds.v1.where(kept)])
+    else:
+        model = np.where(kept, y, np.nan), [lag(y), x, z], [(y, 1), (x, 0)], [z]
+        plain, _ = plain_gmm.dynamic_gmm(*model, name == "constant", twoway=name == "twoway")
+    assert_matches(fit, plain)
+    assert fit.resid.isnull().values[~kept].all()
 
 
 def test_the_j_test_sees_a_missing_factor():

@@ -86,10 +86,45 @@ def test_the_best_subset_has_one_factor_and_the_tables_bic():
         )
 
 
+@pytest.mark.parametrize("column", ["MDIF", "MSYS"])
+def test_table_1_with_additive_effects(column):
+    case, ds = shared.expected("sydney_water", column)
+    fit = ds.panel.dynamic_gmm(
+        "lcons ~ lag(lcons) + price + rain + temp",
+        endogenous=["price"],
+        effects="twoway",
+        system=column == "MSYS",
+        differences_only=["price", "rain", "temp"],
+        windmeijer=False,
+    )
+    assert_allclose(fit.params, case["coefficients"], atol=5e-4)
+    assert_allclose(fit.std_errors, case["standard_errors"], atol=5e-4)
+    assert_allclose(fit.tests["J"].statistic, case["J"], atol=0.05)
+    assert fit.statistics["n_moments"] == case["n_moments"]
+
+
+@pytest.mark.filterwarnings("ignore:There are many moments")
+def test_a_system_with_its_constant_against_pydynpd():
+    """From its version 0.2.2, with "y L1.y x | gmm(y, 2:99) gmm(x, 2:99)"."""
+    _, ds = shared.expected("empluk_gmm", "system")
+    formula = "log(emp) ~ lag(log(emp)) + log(wage)"
+    fit = ds.panel.dynamic_gmm(formula, system=True, endogenous=["wage"])
+    assert_allclose(
+        [*fit.params, fit.statistics["constant"]], [1.024788907, -0.6129583999, 1.855917313]
+    )
+    assert_allclose(
+        [*fit.std_errors, fit.statistics["constant_std_error"]],
+        [0.0244094603, 0.1060526841, 0.342083879],
+    )
+    assert_allclose(
+        [fit.tests["J"].statistic, *serial(fit)], [104.7636097, -2.949348327, -2.314847007]
+    )
+
+
 @pytest.mark.parametrize("name", ["difference", "system"])
 def test_against_plm(name):
     case, ds = shared.expected("empluk_gmm", name)
-    fit = ds.panel.dynamic_gmm(EMPLOYMENT, system=name == "system")
+    fit = ds.panel.dynamic_gmm(EMPLOYMENT, system=name == "system", constant=False)
     assert_allclose(fit.params, case["coefficients"], rtol=1e-8)
     assert_allclose(fit.std_errors, case["standard_errors"], rtol=1e-8)
     assert_allclose(fit.tests["J"].statistic, case["J"], rtol=1e-8)
@@ -109,7 +144,9 @@ def test_plm_differs_on_the_system_only_by_leaving_the_levels_out_of_a_covarianc
     case, ds = shared.expected("empluk_gmm", "system")
     y, *exogenous = (np.log(ds[name].values) for name in ("emp", "wage", "capital"))
     model = (y, [plain_gmm.lag(y), *exogenous], [(y, 1)], exogenous)
-    _, as_plm = plain_gmm.dynamic_gmm(*model, system=True, levels_in_ar=False)
+    _, as_plm = plain_gmm.dynamic_gmm(*model, system=True, constant=False, levels_in_ar=False)
     assert_allclose(as_plm, [case["ar1"], case["ar2"]], rtol=1e-7)
-    _, in_full = plain_gmm.dynamic_gmm(*model, system=True)
-    assert_allclose(serial(ds.panel.dynamic_gmm(EMPLOYMENT, system=True)), in_full, rtol=1e-7)
+    _, in_full = plain_gmm.dynamic_gmm(*model, system=True, constant=False)
+    assert_allclose(
+        serial(ds.panel.dynamic_gmm(EMPLOYMENT, system=True, constant=False)), in_full, rtol=1e-7
+    )

@@ -2,7 +2,7 @@
 
 The features are, in order:
 - each moment's instrument times each term;
-- with period effects, each entry's instrument;
+- with a constant or period effects, each entry's instrument;
 - with factors, one and each proxy, on each cell: the units of an equation or of a single moment.
 """
 
@@ -40,7 +40,7 @@ class Design:
 
     @cached_property
     def n_features(self) -> int:
-        n_entries = len(self.first_pass.by_entry) * self.model.period_effects
+        n_entries = len(self.first_pass.by_entry) * bool(self.model.intercepts)
         return self.n_products + n_entries + self.cell_features.size * self.has_factors
 
     @property
@@ -88,8 +88,25 @@ class Design:
         Taking these out then changes no result, and keeps the digits of a variable far from zero.
         """
         layout, first_pass = self.model.layout, self.first_pass
-        if not self.model.period_effects:
+        if not self.model.intercepts:
             return np.zeros(len(first_pass.by_entry))
+        is_dummy = np.array([moment.is_dummy for moment in layout.moments])[layout.entry_moments]
+        means = self._pooled_means if self.model.intercepts == "constant" else self._period_means
+        return means * ~is_dummy
+
+    @property
+    def _pooled_means(self) -> Floats:
+        """Per entry, of the moments that have the same rows as the constant's."""
+        layout, first_pass = self.model.layout, self.first_pass
+        in_levels = np.array([not equation.differenced for equation in layout.equations])
+        by_equation = first_pass.by_equation * in_levels
+        n_rows = np.bincount(layout.entry_moments, by_equation[layout.entry_equations])
+        sums = np.bincount(layout.entry_moments, first_pass.instrument_sums)
+        return (sums / by_equation.sum() * (n_rows == by_equation.sum()))[layout.entry_moments]
+
+    @property
+    def _period_means(self) -> Floats:
+        layout, first_pass = self.model.layout, self.first_pass
         has_dummy = np.ones(len(layout.equations), dtype=bool)
         for index, (period, differenced, *_) in enumerate(layout.equations):
             if differenced and layout.has_levels:  # a system's dummies are in its levels
@@ -99,8 +116,15 @@ class Design:
             first_pass.instrument_sums
             / np.maximum(first_pass.by_equation, 1)[layout.entry_equations]
         )
-        is_dummy = np.array([moment.is_dummy for moment in layout.moments])[layout.entry_moments]
-        return means * (has_dummy[layout.entry_equations] & ~is_dummy)
+        return means * has_dummy[layout.entry_equations]
+
+    @cached_property
+    def term_means(self) -> Floats:
+        """(term, period or 1): what the intercepts absorb, and so is taken out of the terms."""
+        sums, counts = self.first_pass.term_sums, self.first_pass.by_period
+        if self.model.intercepts == "constant":
+            return sums.sum(axis=1, keepdims=True) / counts.sum()
+        return sums / np.maximum(counts, 1)
 
     @property
     def rounding(self) -> Floats:
@@ -110,9 +134,8 @@ class Design:
 
     def values(self, tile: Tile) -> Values:
         values = self.model.values(tile)
-        if self.model.period_effects:  # they absorb any constant per period
-            means = self.first_pass.term_sums / np.maximum(self.first_pass.by_period, 1)
-            values.terms[...] -= means[..., np.newaxis] * values.observed
+        if self.model.intercepts:
+            values.terms[...] -= self.term_means[..., np.newaxis] * values.observed
         return values
 
     def features(self, tile: Tile) -> Floats:
@@ -123,7 +146,7 @@ class Design:
         """(entry, unit): the instrument, or zero where the unit lacks the equation."""
         layout = self.model.layout
         entries = values.instruments.take(layout.entry_sources, axis=0)
-        if self.model.period_effects:
+        if self.model.intercepts:
             entries -= self._instrument_means[:, np.newaxis]
         for equation, own in zip(layout.equations, layout.entries, strict=True):
             if not (used := values.used(equation)).all():
@@ -141,7 +164,7 @@ class Design:
             np.multiply(sides, entries[own][:n_own], out=products[:, first : first + n_own])
             if n_own < len(equation.moments):
                 products[:, equation.moments[n_own:]] += sides * entries[own][n_own:]
-        if self.model.period_effects:
+        if self.model.intercepts:
             features[self.n_products :] = entries
         elif self.has_factors:
             shape = (*self.cell_features.shape, n_units)

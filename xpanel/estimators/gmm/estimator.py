@@ -156,7 +156,7 @@ def _rows_by_period(design: Design) -> dict[int, int]:
 
 
 def _units_left_out(problem: Problem) -> str:
-    count = problem.source.panel.n_units - problem.design.first_pass.n_units
+    count = problem.design.first_pass.n_offered - problem.design.first_pass.n_units
     lacking = " or without a weight" if problem.design.model.proxies else ""
     return f"{count:,} with too few periods{lacking}" if count else ""
 
@@ -189,9 +189,8 @@ def _redundant(problem: Problem) -> str:
 def _warnings(problem: Problem, solved: Solved) -> list[str]:
     notes = []
     if left_out := _units_left_out(problem):
-        notes.append(
-            f"Of the {problem.source.panel.n_units:,} units, these are left out: {left_out}."
-        )
+        n_units = problem.design.first_pass.n_offered
+        notes.append(f"Of the {n_units:,} units, these are left out: {left_out}.")
     if crowded := _crowding(problem, solved):
         notes.append(
             f"There are many moments for the units: {crowded}. The estimates may be biased and "

@@ -105,7 +105,7 @@ def specify_factor_gmm(
     n_known = len(observed) + (effects == "unit")
     layout = checked_layout(plan, formula, len(panel.calendar), n_known + selection.least_factors)
     subsets = selection.subsets(len(layout.equations) - n_known - 1, len(layout.moments))
-    moments = GmmModel(formula, valid, layout, False, averaged, unit_weights, observed)
+    moments = GmmModel(formula, valid, layout, None, averaged, unit_weights, observed)
     stated = (formula, valid, averaged, unit_weights, observed)
     return FactorGmm(stated, max_lags, effects == "unit", selection, options, moments, subsets)
 
@@ -141,7 +141,7 @@ def _outcome(
         )
     if not columns.size:
         remarks.append("The model has no factor, no unit effect and no intercept.")
-    if selection.select == "bic" or selection.mock_seed is not None:
+    if selection.select == "bic" or selection.counts_factors:
         remarks.append("The standard errors take the choice of proxies as given.")
     return Outcome(
         chosen.solved,

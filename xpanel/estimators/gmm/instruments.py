@@ -16,6 +16,7 @@ class Instrument(NamedTuple):
     series: Expression
     lags: tuple[int, ...]  # at which those terms take it
     first_lag: int | None  # the least that is uncorrelated with the error; None if leads are too
+    in_levels: bool = True  # whether it also instruments a system's levels
 
 
 class _Declared(NamedTuple):
@@ -51,6 +52,7 @@ def find_instruments(
     endogenous: Sequence[str],
     predetermined: Sequence[str],
     external: Sequence[str],
+    differences_only: Sequence[str] = (),
 ) -> tuple[Instrument, ...]:
     """A declaration holds for every term that is made from its variables: x covers I(x**2)."""
     terms = [*formula.regressors, *read_terms(external, panel)]
@@ -66,6 +68,8 @@ def find_instruments(
         read_terms(endogenous, panel, categories=True),
         read_terms(predetermined, panel, categories=True),
     )
+    only = read_terms(differences_only, panel, categories=True)
+    not_in_levels = _declared("differences_only", only, terms)
     outcome = _Declared.of(formula.dependent, is_endogenous=True)
     by_series: dict[Expression, list[Term]] = {}
     for term in terms:
@@ -79,7 +83,9 @@ def find_instruments(
             limits.append(outcome)
         labels = {split_lag(term.expression)[1]: term.label for term in uses}
         first_lag = max((limit.first_lag_of(series) for limit in limits), default=None)
-        instruments.append(Instrument(labels.get(0, str(series)), series, (*labels,), first_lag))
+        in_levels = not any(declared.covers(uses[0]) for declared in not_in_levels)
+        label = labels.get(0, str(series))
+        instruments.append(Instrument(label, series, (*labels,), first_lag, in_levels))
     return tuple(instruments)
 
 
@@ -88,18 +94,22 @@ def _declarations(
 ) -> list[_Declared]:
     if both := [a.label for a in endogenous for b in predetermined if a.expression == b.expression]:
         raise ModelError(f"{both[0]!r} is both endogenous and predetermined. Choose one.")
-    declarations = []
-    for option, chosen in (("endogenous", endogenous), ("predetermined", predetermined)):
-        for term in chosen:
-            if longest_lead(term.expression):
-                raise ModelError(f"{option} cannot name a lead, as {term.label!r} is. Take it out.")
-            declared = _Declared.of(term, is_endogenous=option == "endogenous")
-            if not any(map(declared.covers, terms)):
-                raise ModelError(
-                    f"{option} names {term.label!r}, which is in no regressor or instrument. "
-                    f"Choose from {listed(repr(t.label) for t in terms)}, or add it to instruments."
-                )
-            declarations.append(declared)
+    return [
+        *_declared("endogenous", endogenous, terms),
+        *_declared("predetermined", predetermined, terms),
+    ]
+
+
+def _declared(option: str, chosen: list[Term], terms: list[Term]) -> list[_Declared]:
+    declarations = [_Declared.of(term, is_endogenous=option == "endogenous") for term in chosen]
+    for term, declared in zip(chosen, declarations, strict=True):
+        if longest_lead(term.expression):
+            raise ModelError(f"{option} cannot name a lead, as {term.label!r} is. Take it out.")
+        if not any(map(declared.covers, terms)):
+            raise ModelError(
+                f"{option} names {term.label!r}, which is in no regressor or instrument. "
+                f"Choose from {listed(repr(t.label) for t in terms)}, or add it to instruments."
+            )
     return declarations
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from xpanel.model.expressions import Expression, Number, Operation, lagged_label
 MAX_MOMENTS = 5_000
 _ONE = Number(1.0)
 _MAX_ENTRIES = 200_000  # reached only by collapsing all the lags of a long panel
+
+Intercepts: TypeAlias = Literal["constant", "by period"] | None
 
 
 class Run(NamedTuple):
@@ -95,6 +97,10 @@ class Layout:
     def has_levels(self) -> bool:
         return not all(equation.differenced for equation in self.equations)
 
+    @property
+    def is_system(self) -> bool:
+        return self.has_differences and self.has_levels
+
     @cached_property
     def pooled(self) -> Ints:
         return np.flatnonzero([moment.period is None for moment in self.moments])
@@ -165,7 +171,7 @@ def levels_plan(
     reach = max_lags or n_periods
     for period in range(first_period, n_periods):
         runs = []
-        for label, series, lags, first_lag in instruments:
+        for label, series, lags, first_lag, _ in instruments:
             # Only a series that cannot instrument itself is used from before the equations.
             start = 0 if first_lag else max(first_period - max(lags), 0)
             latest = period - (first_lag or 0)
@@ -182,14 +188,19 @@ def differences_plan(
     *,
     system: bool,
     collapse: bool,
-    period_effects: bool,
+    intercepts: Intercepts,
 ) -> Plan:
     """Arellano and Bond, and with `system` the levels equations of Blundell and Bond as well."""
 
     def runs(period: int, differenced: bool) -> Iterator[Run]:
-        if period_effects and differenced != system:
-            yield Run("the dummy", _ONE, range(period, period + 1))
-        for label, series, lags, first_lag in instruments:
+        if intercepts and differenced != system:
+            pooled = intercepts == "constant"
+            yield Run(
+                "the constant" if pooled else "the dummy", _ONE, range(period, period + 1), pooled
+            )
+        for label, series, lags, first_lag, in_levels in instruments:
+            if not (differenced or in_levels):
+                continue
             level = label, series
             change = f"diff({label})", Operation("-", (series, shifted(series, 1)))
             if first_lag is None:

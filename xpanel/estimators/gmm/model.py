@@ -12,7 +12,7 @@ from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.errors import ModelError, counted
 from xpanel.estimators.gmm.instruments import Instrument
-from xpanel.estimators.gmm.layout import Equation, Layout, Plan
+from xpanel.estimators.gmm.layout import Equation, Intercepts, Layout, Plan
 from xpanel.estimators.gmm.weights import weight_values
 from xpanel.model.expressions import Number, longest_lag, variable_names
 from xpanel.model.formula import Formula, Term
@@ -26,7 +26,7 @@ class Values(NamedTuple):
 
     terms: Floats  # (term, period, unit), the dependent variable first
     proxies: Floats  # (proxy, period, unit)
-    observed: Mask  # the rows with every term, proxy and observed factor
+    observed: Mask  # the kept rows with every term, proxy and observed factor
     instruments: Floats  # (series and date, unit)
     has_instrument: Mask
     evaluator: Evaluator
@@ -48,7 +48,7 @@ class GmmModel:
     formula: Formula
     instruments: tuple[Instrument, ...]
     layout: Layout
-    period_effects: bool = False
+    intercepts: Intercepts = None
     proxies: tuple[Term, ...] = ()
     weights: tuple[Term, ...] = ()
     common: tuple[Term, ...] = ()
@@ -83,7 +83,7 @@ class GmmModel:
         for row, pair in zip(rows[n_terms:], product(proxies, weights), strict=True):
             np.multiply(*pair, out=row)
 
-        missing = np.zeros(rows.shape[1:], dtype=bool)
+        missing = np.zeros(rows.shape[1:], dtype=bool) if tile.kept is None else ~tile.kept
         for values in (*rows[:n_terms], *common, *proxies, *weights):
             missing |= np.isnan(values)
         for period in np.flatnonzero(missing.any(axis=1)):  # often only where the lags start

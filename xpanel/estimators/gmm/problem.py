@@ -90,6 +90,10 @@ class Problem:
         moments = np.flatnonzero(independent(sums.instruments, design.rounding))
         return cls(source, design, options, totals, moments)
 
+    @property
+    def spread(self) -> Spread:
+        return Spread(self.source, self.design, self.totals.checks.squares, self.totals.gram)
+
     def solve(self, conditions: Conditions) -> Solved:
         (solved,) = self.solve_each([conditions])
         if isinstance(solved, ModelError):
@@ -107,8 +111,7 @@ class Problem:
             except ModelError as error:
                 outcomes[index] = error
         maps = [models[index].at(first.theta) for index, (_, first) in started.items()]
-        spread = Spread(self.source, self.design, self.totals.checks.squares, self.totals.gram)
-        covariances, spread = spread.covariances(maps) if maps else ([], spread)
+        covariances, spread = self.spread.covariances(maps) if maps else ([], self.spread)
         for index, to_moments, covariance in zip(started, maps, covariances, strict=True):
             floors = _ROUNDING * spread.magnitude(to_moments)
             second = self._second_step(models[index], covariance, floors)

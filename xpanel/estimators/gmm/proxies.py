@@ -14,7 +14,7 @@ from xpanel.estimators.gmm.first_pass import FirstPass
 from xpanel.estimators.gmm.model import GmmModel
 from xpanel.estimators.gmm.solve import independent
 
-Criterion: TypeAlias = Literal["ER", "GR"]
+Criterion: TypeAlias = Literal["ER", "GR", "KP"]
 
 _ZERO_MEAN = 1e-12  # a squared mean below this share of the mean square is rounding
 _ZERO_SINGULAR_VALUE = 1e-12

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import combinations
 from math import comb
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from xpanel.estimators.gmm.estimator import fit_statistics
 from xpanel.estimators.gmm.loadings import factor_conditions
 from xpanel.estimators.gmm.problem import Problem, Solved
 from xpanel.estimators.gmm.proxies import Criterion, Factors, Proxies
+from xpanel.estimators.gmm.rank import count_by_rank, rank_level
 from xpanel.estimators.pc.count import NFactors
 
 Select: TypeAlias = Literal["regularize", "bic"] | None
@@ -40,12 +41,12 @@ class Selection:
 
     def __post_init__(self) -> None:
         require_choice("select", self.select, (None, "regularize", "bic"))
-        require_choice("criterion", self.criterion, _RATIOS)
+        require_choice("criterion", self.criterion, get_args(Criterion))
         require_choice("proxy_error", self.proxy_error, (False, True))
         require_count("seed", self.seed)
         if self.select and not self.n_proxies:
             raise ModelError(f"select={self.select!r} has no proxies to choose from. Name some.")
-        if self.criterion != "ER" and self.mock_seed is None:
+        if self.criterion != "ER" and not self.counts_factors:
             raise ModelError(
                 "criterion is for select='regularize' with n_factors='auto'. Leave it out."
             )
@@ -76,8 +77,12 @@ class Selection:
         return 1 if self.select else self.n_proxies
 
     @property
+    def counts_factors(self) -> bool:
+        return self.select == "regularize" and not self.n_factors
+
+    @property
     def mock_seed(self) -> int | None:
-        return self.seed if self.select == "regularize" and not self.n_factors else None
+        return self.seed if self.counts_factors and self.criterion in _RATIOS else None
 
     def subsets(self, spare_periods: int, n_moments: int) -> list[tuple[int, ...]]:
         """Those to fit. No instrument can spare more moments than there are periods, less one."""
@@ -96,19 +101,30 @@ class Selection:
     def choose(self, problem: Problem, proxies: Proxies, subsets: list[tuple[int, ...]]) -> Chosen:
         if self.select == "bic":
             return self._best_subset(problem, proxies, subsets)
-        how, tables = "", {}
+        how = ""
+        tables: dict[str, pd.DataFrame] = {}
         if not self.select:
             factors = proxies.subset(range(self.n_proxies))
         else:
-            count = self.n_factors
-            if count is None:
-                count, tables["eigenvalues"] = proxies.count_factors(self.criterion)
+            count, rule, tables = self._count(problem, proxies)
             factors = proxies.components(count)
-            how = f"{counted(count, 'principal component')} of {listed(proxies.labels)}"
-            if tables:
-                how += f", by the {_RATIOS[self.criterion]} with seed {self.seed}"
+            how = f"{counted(count, 'principal component')} of {listed(proxies.labels)}{rule}"
         conditions = factor_conditions(problem, proxies, factors, proxy_error=self.proxy_error)
         return Chosen(factors, problem.solve(conditions), how or ", ".join(factors.labels), tables)
+
+    def _count(
+        self, problem: Problem, proxies: Proxies
+    ) -> tuple[int, str, dict[str, pd.DataFrame]]:
+        """The number of components, the rule that chose it, and that rule's table."""
+        if self.n_factors:
+            return self.n_factors, "", {}
+        if self.criterion in _RATIOS:
+            count, table = proxies.count_factors(self.criterion)
+            rule = f", by the {_RATIOS[self.criterion]} with seed {self.seed}"
+            return count, rule, {"eigenvalues": table}
+        count, table = count_by_rank(problem, proxies)
+        level = rank_level(problem.design.first_pass.n_units)
+        return count, f", by Kleibergen-Paap tests at level {level:.2g}", {"rank_tests": table}
 
     def _best_subset(
         self, problem: Problem, proxies: Proxies, subsets: list[tuple[int, ...]]

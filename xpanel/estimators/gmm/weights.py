@@ -4,6 +4,8 @@ import ast
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
@@ -56,5 +58,6 @@ def weight_values(weights: Sequence[Term], tile: Tile, evaluator: Evaluator) -> 
     """Each weight as (1, unit). Call it last, since it carries on the tile's count of checks."""
     expressions = [weight.expression for weight in weights]
     raw = {name: evaluator.values(Variable(name))[:1].T for name in variable_names(*expressions)}
-    first = Evaluator(replace(tile, raw=raw, n_periods=1, positions=None, kept=None, cache={}))
+    kept = None if tile.kept is None else np.atleast_2d(tile.kept.any(axis=0))
+    first = Evaluator(replace(tile, raw=raw, n_periods=1, positions=None, kept=kept, cache={}))
     return [first.values(expression) for expression in expressions]
