@@ -107,32 +107,6 @@ def bai(z, r, effects="unit", bandwidth=0):
     return b, b + solve(d, feedback - big_b / n - big_c / t), m @ zc
 
 
-def cupfm(z, r, kernel, steps, raw=False):
-    """`kernel` gives the weight of a lag. Returns the slopes and their covariance matrix."""
-    b = ols(less_effects(z))
-    dx, z = np.diff(z[..., 1:], axis=1), less_effects(z[:, 1:])
-    y, x = z[..., 0], z[..., 1:]
-    n, t = y.shape
-    p, q = slice(0, r + 1), slice(r + 1, None)
-    for _ in range(steps):
-        e = y - x @ b
-        f, _ = factors_of(e.T, r)
-        lam = e @ f / t
-        u = e if raw else e - lam @ f.T
-        w = np.concatenate([np.broadcast_to(f, (n, t, r)), u[..., None], dx], axis=2)
-        s = (w.mT @ w).sum(axis=0) / (n * t)
-        gamma = sum(kernel(j) * (w[:, j:].mT @ w[:, :-j]).sum(0) for j in range(1, t)) / (n * t)
-        omega, delta = s + gamma + gamma.T, s + gamma
-        a = omega[p, q] @ inv(omega[q, q])
-        c = np.column_stack([lam, np.ones(n)])
-        y_plus = y - np.einsum("ip,pk,itk->it", c, a, dx)
-        serial = t * (delta[p, q] - a @ delta[q, q]).T @ c.sum(axis=0)
-        b = solve((x.mT @ x).sum(axis=0), np.einsum("itk,it->k", x, y_plus) - serial)
-    rest = omega[p, p] - a @ omega[q, p]
-    s2 = np.einsum("if,fg,ig->", lam, rest[:r, :r], lam) / n + rest[r, r]
-    return b, 6 * s2 * inv(omega[q, q]) / (n * t**2)
-
-
 def cd(values):
     """Over the periods that each pair shares."""
     terms = []

@@ -5,7 +5,8 @@ from typing import Literal
 
 from xpanel.accessor.base import Methods
 from xpanel.diagnostics import loadings
-from xpanel.estimators.cupfm import fit_cupfm
+from xpanel.estimators.cupfm.model import Correction as CupFmCorrection
+from xpanel.estimators.cupfm.model import CupFm
 from xpanel.estimators.fe.model import FixedEffects
 from xpanel.estimators.pc.bai import Correction, Iterated
 from xpanel.estimators.pc.count import NFactors
@@ -161,6 +162,10 @@ class FactorMethods(Methods):
         bandwidth: int = 5,
         kernel: Kernel = "bartlett",
         idiosyncratic: Literal["defactored", "raw"] = "defactored",
+        correction: CupFmCorrection = "fm",
+        effects: Literal["unit", "twoway"] = "unit",
+        trend: bool = False,
+        vcov: Vcov | None = None,
     ) -> Result:
         """Fully modified OLS for a cointegrating regression with factors (Bai and Kao 2006).
 
@@ -174,12 +179,23 @@ class FactorMethods(Methods):
         bandwidth
             The lag truncation of the long-run covariances.
         kernel
-            "bartlett", "parzen" or "quadratic-spectral".
+            "bartlett", "parzen", "quadratic-spectral" or "flat-top", which has the least bias.
         idiosyncratic
             A unit's own error is the "defactored" residual, as the paper says, or the "raw" one,
             which reproduces its tables but counts the factors twice.
+        correction
+            "fm" is fully modified OLS. "mean-bias" takes the mean of its limiting distribution from
+            OLS, as in the paper's Remark 3. "exact-bias" takes its bias at this T, and with
+            effects="twoway" is the one for thousands of units.
+        effects
+            "unit", or "twoway" for period effects as well.
+        trend
+            Whether each unit has a linear trend of its own. The regressors may then drift.
+        vcov
+            "long-run", the paper's and the default of "fm"; "cluster" (by unit), the default of the
+            others; "bootstrap" or a `Bootstrap`.
         """
-        return fit_cupfm(
+        model = CupFm.specify(
             self._panel(),
             self._formula(formula),
             n_factors=n_factors,
@@ -187,4 +203,8 @@ class FactorMethods(Methods):
             bandwidth=bandwidth,
             kernel=kernel,
             idiosyncratic=idiosyncratic,
+            correction=correction,
+            effects=effects,
+            trend=trend,
         )
+        return self._fit(model, vcov)

@@ -1,4 +1,4 @@
-"""Kernel weights for long-run covariances, and weighted sums of a series' past."""
+"""Kernel weights for long-run covariances, and weighted sums of a series' past and future."""
 
 from typing import Literal, TypeAlias
 
@@ -7,7 +7,7 @@ from scipy.linalg import toeplitz
 
 from xpanel.arrays import Floats
 
-Kernel: TypeAlias = Literal["bartlett", "parzen", "quadratic-spectral"]
+Kernel: TypeAlias = Literal["bartlett", "parzen", "quadratic-spectral", "flat-top"]
 
 _DIRECT_PERIODS = 500  # beyond this many the FFT is faster
 
@@ -19,6 +19,8 @@ def lag_weights(kernel: Kernel, bandwidth: int, n_periods: int) -> Floats:
         weights = np.maximum(1 - x, 0)
     elif kernel == "parzen":
         weights = np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * np.maximum(1 - x, 0) ** 3)
+    elif kernel == "flat-top":
+        weights = np.clip(2 - 2 * x, 0, 1)
     else:
         angle = 6 * np.pi * x / 5
         weights = 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2
@@ -33,3 +35,11 @@ def weighted_past(values: Floats, weights: Floats) -> Floats:
     spectrum = np.fft.rfft(values, 2 * n_periods, axis=-2)
     spectrum *= np.fft.rfft(weights, 2 * n_periods)[:, np.newaxis]
     return np.fft.irfft(spectrum, axis=-2)[..., :n_periods, :]
+
+
+def weighted_future(values: Floats, weights: Floats) -> Floats:
+    """The same over leads."""
+    n_periods = len(weights)
+    if n_periods <= _DIRECT_PERIODS:
+        return np.triu(toeplitz(weights)) @ values
+    return weighted_past(values[..., ::-1, :], weights)[..., ::-1, :]

@@ -166,7 +166,7 @@ def test_cips_refuses_a_series_that_was_demeaned_by_period():
     ("method", "limit"),
     [
         ("ife", "pc.descent.MAX_STEPS"),
-        ("cupfm", "cupfm.MAX_STEPS"),
+        ("cupfm", "cupfm.steps.MAX_STEPS"),
         ("pc", "pc.moments._MAX_ROUNDS"),
         ("fe", "fe.period_effects._MAX_STEPS"),
     ],

@@ -23,7 +23,7 @@ CALLS = {
     "ife": ("ife", DYNAMIC, {"effects": "twoway", "correction": "moon-weidner"}, 2),
     "ife without effects": ("ife", STATIC, {"effects": "none"}, 3),
     "pc": ("pc", STATIC, {}, 2),
-    "cupfm": ("cupfm", STATIC, {"kernel": "quadratic-spectral"}, 1),
+    "cupfm": ("cupfm", STATIC, {"kernel": "quadratic-spectral"}, 2),
     "loadings": ("loadings_test", STATIC, {"vcov": "nonparametric"}, 2),
     "cdw": ("cd_test", "g", {"cd_method": "cdw", "seed": 3}, 1),
     "cd*": ("cd_test", "g", {"cd_method": "cd*"}, 2),

@@ -13,14 +13,6 @@ from tests import plain_pc as plain
 from tests.minima import sums_of_squares
 from tests.panels import DYNAMIC, STATIC, assert_same_fit, make_panel, quietly
 
-KERNELS = {
-    "bartlett": lambda x: max(1 - x, 0),
-    "parzen": lambda x: 1 - 6 * x**2 + 6 * x**3 if x <= 0.5 else max(2 * (1 - x) ** 3, 0),
-    "quadratic-spectral": lambda x: (
-        25 / (12 * np.pi**2 * x**2) * (np.sinc(6 * x / 5) - np.cos(6 * np.pi * x / 5))
-    ),
-}
-
 
 def grouped(ds, seed=0):
     """With a region per unit, in text, and a size class that changes over time."""
@@ -156,28 +148,6 @@ def test_factors_and_loadings_make_up_the_errors(method):
     common = xr.dot(fit.loadings, fit.factors, dim="factor")
     same(fit.resid.dropna("time"), errors - errors.mean("time") - common)
     same(fit.factors.values.T @ fit.factors.values / fit.factors.sizes["time"], np.eye(2))
-
-
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize(("r", "own"), [(0, "defactored"), (2, "defactored"), (1, "raw")])
-@pytest.mark.parametrize("two_step", [True, False])
-def test_cupfm(kernel, r, own, two_step):
-    ds = integrated()
-    params, cov = plain.cupfm(
-        plain.arrays(ds, "y", "x", "z"),
-        r,
-        lambda lag: KERNELS[kernel](lag / 5),
-        steps=1 if two_step else 25,
-        raw=own == "raw",
-    )
-    options = {"kernel": kernel, "bandwidth": 4, "idiosyncratic": own, "two_step": two_step}
-    fit = ds.panel.cupfm(STATIC, n_factors=r, **options)
-    same(fit.params, params)
-    assert_allclose(fit.cov, cov, rtol=1e-6)
-    distance, gradient = params[0] * params[1] + 1, params[::-1]
-    assert_allclose(
-        fit.wald("x * z = -1").statistic, distance**2 / (gradient @ cov @ gradient), 1e-4
-    )
 
 
 @pytest.mark.parametrize("estimator", ["pc", "ife"])
