@@ -9,6 +9,7 @@ import pytest
 import xpanel as xp
 from tests.cli.test_cli import xpanel
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
+from xpanel.files.locations import Location
 from xpanel.jobs.file import read_job
 from xpanel.jobs.run import Task
 
@@ -86,6 +87,24 @@ def test_a_job_that_release_0_1_finished_is_still_finished(tmp_path, monkeypatch
     assert "plain.json is from another model" in xpanel("run", job).stderr
 
 
+def test_output_and_checkpoints_go_to_a_url(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    job, url = write_job(tmp_path), f"memory://{tmp_path.name}/out"
+    job.write_text(job.read_text().replace('"out"', f'"{url}"'))
+    assert xpanel("run", job).exit_code == 0
+    assert set(Location.of(url).entries()) == {"plain.json", "plain.txt", "boot.json", "boot.txt"}
+    assert xpanel("run", job).stderr.count("finished before") == 2
+    flags = ("--vcov", "bootstrap", "--draws", "5", "--checkpoint", f"{url}/draws")
+    for status in (0, 2):  # the second time, the output exists
+        done = xpanel("fit", "p.zarr", DYNAMIC, *flags, "--output", f"{url}/fit.json")
+        assert done.exit_code == status
+    assert len(json.loads(Location.of(f"{url}/draws").read())["draws"]) == 5
+    fit = xp.load_result(f"{url}/fit.json")
+    with pytest.raises(xp.DataError, match="Pass it as text"):
+        fit.save(Path(f"{url}/other.json"))
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["job.toml", "p.zarr"]
+
+
 def test_a_failed_model_does_not_stop_the_others(tmp_path):
     failing = '[[models]]\nname = "logs"\nmethod = "ccep"\nformula = "y ~ log(x)"\n'
     done = xpanel("run", write_job(tmp_path, models=failing + MODELS))
@@ -153,5 +172,5 @@ def test_the_shipped_job_files_fit_their_models(tmp_path, name):
     job = read_job(Path(__file__).parents[2] / "cluster" / f"{name}.toml")
     ds = xp.simulate.de_vos_everaert(1000, rho=0.3).compute()
     for model in job.models:
-        Task(model, tmp_path, "").run(ds)
+        Task(model, Location.of(tmp_path), "").run(ds)
         assert xp.load_result(tmp_path / f"{model.name}.json").method == model.method

@@ -271,8 +271,6 @@ def test_stores_that_cannot_be_appended_to(tmp_path, monkeypatch):
 
     xp.save_panel(clean_panel(), store, overwrite=True)
     monkeypatch.setattr(CheckedTables, "rows", rows_and_a_rival)
-    with pytest.raises(xp.StoreError, match="replaced during the append"):
+    with pytest.raises(xp.StoreError, match="is being written by"):
         append()
-    monkeypatch.undo()
-    append()
-    assert xp.open_panel(store).attrs == {"by": "a rival"}
+    assert_same_panel(xp.open_panel(store), clean_panel())

@@ -13,7 +13,7 @@ import zarr
 import xpanel as xp
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
 from xpanel.data import panel
-from xpanel.store.read import store_fingerprint
+from xpanel.store.read import open_with_fingerprint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -24,6 +24,10 @@ def store(tmp_path, monkeypatch):
     monkeypatch.setattr(panel, "CHUNK_BYTES", 10 * 24 * 8)
     xp.save_panel(make_panel(missing=0.02), tmp_path / "p.zarr")
     return tmp_path / "p.zarr"
+
+
+def store_fingerprint(path):
+    return open_with_fingerprint(path)[1]
 
 
 def test_round_trip(tmp_path):
@@ -47,6 +51,26 @@ def test_format_1_opens():
     assert ds.time.dt.quarter.values.tolist() == [3, 4]
     assert ds.region.values.tolist() == ["north", "south", "south"]
     np.testing.assert_array_equal(ds.y, [[1.5, np.nan], [0, -2], [np.nan, 4]])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_kind_of_variable_opens_in_each_format(version):
+    ds = xp.open_panel(FIXTURES / f"kinds_v{version}.zarr")
+    born = [["2001-01-01T00:00:00.000000001", "NaT"], *[["1999-05-06", "2000-01-01"]] * 2]
+    expected = {
+        "count": np.array([[2**62 + 1, 0], [-1, 2], [3, 4]]),
+        "a/b": np.array([[0.1, np.nan], [1, 2], [3, 4]], "float32"),
+        "flag": np.array([True, False, True]),
+        "born": np.array(born, "datetime64[ns]"),
+        "rate": np.array(0.5),
+        "unit": np.array([3, 1, 2], "int32"),
+        "time": np.array([2001, 2002]),
+        "town": np.array(["ø", "", "b"], np.dtypes.StringDType()),
+    }
+    assert (list(ds), set(ds.coords)) == (list(expected)[:5], {"unit", "time", "town"})
+    for name, values in expected.items():
+        np.testing.assert_array_equal(ds[name].to_numpy(), values, strict=True)
+    assert (ds.attrs, ds["a/b"].attrs) == ({"source": "a register"}, {"value_labels": {"1": "one"}})
 
 
 def flip_a_byte(chunk):
@@ -225,3 +249,7 @@ def test_a_cluster_writes_and_checks_a_store(client, store, tmp_path):
     flip_a_byte(store / "x" / "c" / "1" / "0")
     with pytest.raises(xp.StoreError, match="chunk x/c/1/0"):
         ds.panel.ccep(DYNAMIC)
+    with dask.config.set(scheduler="sync"):
+        xp.save_panel(make_panel(), f"memory://{tmp_path.name}/r.zarr")
+    with pytest.raises(xp.StoreError, match=r"The node .* cannot see .* all workers share"):
+        xp.open_panel(f"memory://{tmp_path.name}/r.zarr").panel.ccep(DYNAMIC)

@@ -1,7 +1,6 @@
 """`xpanel fit`."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import click
@@ -58,14 +57,14 @@ def _options(method: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     "--method", type=click.Choice(list(methods.METHODS)), default="ccep", show_default=True
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
-@click.option("--output", type=click.Path(path_type=Path), help="Also save the result here.")
+@click.option("--output", type=click.Path(), help="Also save the result here.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 def fit(
     data: str,
     formula: str | None,
     method: str,
     as_json: bool,
-    output: Path | None,
+    output: str | None,
     overwrite: bool,
     **flags: Any,
 ) -> None:

@@ -30,7 +30,7 @@ def run(job_file: Path, check: bool, overwrite: bool) -> None:
         return
     try:
         with stopping_on_signals():
-            failed = run_job(job, ds, tasks)
+            failed = run_job(job, ds, tasks, job_file.resolve().parent)
     except ClusterError as error:
         raise click.ClickException(str(error)) from error
     except Stopped as stop:

@@ -15,6 +15,7 @@ from xpanel.errors import DataError, FormulaError, listed, nearest_names
 
 UNIT, TIME = "unit", "time"
 CHUNK_BYTES = 16 * 2**20  # of one variable as float64
+PART_BYTES = 2**20  # of a chunk in a store, which is read a part at a time
 _TIME_NAMES = frozenset(
     {"time", "t", "year", "yr", "quarter", "qtr", "month", "week", "day", "date", "period", "wave"}
 )
@@ -28,7 +29,12 @@ _SPELT_OTHERWISE = {  # Stata's prefixes
 
 
 def units_per_chunk(n_periods: int) -> int:
-    return max(1, CHUNK_BYTES // (8 * n_periods))
+    units = max(1, CHUNK_BYTES // (8 * n_periods))
+    return units - units % parts_per_chunk() or units
+
+
+def parts_per_chunk() -> int:
+    return max(1, CHUNK_BYTES // PART_BYTES)
 
 
 def stored_name(name: str, variables: Collection[Hashable]) -> Hashable:
@@ -135,6 +141,8 @@ class Panel:
             variable = variable.chunk({self.unit_dim: units_per_chunk(len(self.calendar))})
         data = variable.data if lazy and variable.chunks else variable.to_numpy()
         dims = (self.unit_dim, self.time_dim)
+        if variable.dims == dims:
+            return data  # the very array, by which the engine knows a store's variable
         ordered = data.transpose([variable.dims.index(d) for d in dims if d in variable.dims])
         return ordered[tuple(slice(None) if d in variable.dims else np.newaxis for d in dims)]
 

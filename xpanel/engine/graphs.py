@@ -4,7 +4,8 @@ Graphs are built on raw arrays, since xarray's own `map_blocks` puts the unit id
 """
 
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,11 +15,14 @@ import numpy as np
 import xarray as xr
 
 from xpanel.arrays import AnyArray, Floats
-from xpanel.data.panel import units_per_chunk
+from xpanel.data.panel import Panel, units_per_chunk
 from xpanel.data.tile import Tile
+from xpanel.engine.allocator import keep_freed_memory
 from xpanel.engine.schedulers import compute
+from xpanel.engine.storage import Files, files_behind
 from xpanel.engine.sums import add
 from xpanel.engine.tiling import Job, Tiling, finish
+from xpanel.errors import warn
 
 _FAN_IN = 4
 _OVERSIZE = 4  # chunks up to this many times the usual size are taken as they come
@@ -34,6 +38,11 @@ class _Box:
         return _Box(add(self.value, other.value))
 
 
+@dataclass(frozen=True)
+class _Unread:
+    files: Files
+
+
 def reduce_blocks(
     tiling: Tiling, jobs: Sequence[Job], arrays: Sequence[AnyArray], label: str
 ) -> list[Any]:
@@ -43,7 +52,7 @@ def reduce_blocks(
         partial(_reduce_block, tiling),
         by_job,
         _block_starts(blocks[0].chunks[0]),
-        *blocks,
+        *(_sources(blocks) if len(jobs) == 1 else blocks),  # several jobs share one read
         chunks=((1,) * blocks[0].numblocks[0], (1,) * len(jobs)),
         meta=np.empty((0, 0), dtype=object),
         name=_unique("sums"),
@@ -54,7 +63,8 @@ def reduce_blocks(
 
 
 def _reduce_block(tiling: Tiling, job: AnyArray, start: AnyArray, *arrays: AnyArray) -> AnyArray:
-    (total,) = tiling.reduce([job.item().value[0]], start.item(), len(arrays[0]), arrays)
+    with _opened(arrays, start.item()) as blocks:
+        (total,) = tiling.reduce([job.item().value[0]], start.item(), len(blocks[0]), blocks)
     return np.full((1, 1), _Box(total))
 
 
@@ -69,7 +79,7 @@ def map_blocks(
     return da.map_blocks(
         partial(_map_block, tiling, function),
         _block_starts(blocks[0].chunks[0]),
-        *blocks,
+        *_sources(blocks),
         chunks=(blocks[0].chunks[0], (n_columns,)),
         meta=np.empty((0, 0)),
         name=_unique("map"),
@@ -79,7 +89,8 @@ def map_blocks(
 def _map_block(
     tiling: Tiling, function: Callable[[Tile], Floats], start: AnyArray, *arrays: AnyArray
 ) -> Floats:
-    return tiling.map(function, start.item(), len(arrays[0]), arrays)
+    with _opened(arrays, start.item()) as blocks:
+        return tiling.map(function, start.item(), len(blocks[0]), blocks)
 
 
 def generate_blocks(
@@ -100,6 +111,7 @@ def generate_blocks(
 def _generate_block(
     function: Callable[[int, int], Floats], chunk_units: int, n_units: int, start: AnyArray
 ) -> Floats:
+    keep_freed_memory()
     return function(start.item(), min(start.item() + chunk_units, n_units))
 
 
@@ -124,6 +136,47 @@ def keep_units(dataset: xr.Dataset, dim: Hashable, keep: da.Array) -> xr.Dataset
 
 def _kept_rows(block: AnyArray, flags: AnyArray) -> AnyArray:
     return block[flags.ravel()]
+
+
+def warn_of_large_chunks(panel: Panel, names: Iterable[str]) -> None:
+    """A chunk in a file is read whole, however it is cut up afterwards."""
+    for name in names:
+        variable = panel.variable(name)
+        stored = variable.encoding.get("preferred_chunks", {}).get(panel.unit_dim, 0)
+        chunks = variable.chunksizes
+        if len(chunks.get(panel.time_dim, ())) > 1:  # its encoding may have been lost
+            stored = max(stored, *chunks[panel.unit_dim])
+        n_units, n_periods = min(stored, panel.n_units), len(panel.calendar)
+        is_on_file = variable.ndim == 2 and not variable._in_memory
+        if is_on_file and n_units > _OVERSIZE * units_per_chunk(n_periods):
+            warn(
+                f"{name!r} comes in chunks of {n_units:,} units, so each thread may need "
+                f"{n_units * n_periods * 8 / 2**20:,.0f} MiB for every variable. To rechunk the "
+                "data, write them once with xpanel.save_panel(ds, 'new.zarr') and open that."
+            )
+            return
+
+
+def _sources(blocks: Sequence[da.Array]) -> list[da.Array]:
+    """A store's own variables are left for the task to read, a tile at a time."""
+    return [
+        da.from_array(np.full((1, 1), _Unread(files)), chunks=1, name=_unique("files"))
+        if (files := files_behind(block)) is not None
+        else block
+        for block in blocks
+    ]
+
+
+@contextmanager
+def _opened(arrays: Sequence[AnyArray], start: int) -> Iterator[list[AnyArray]]:
+    keep_freed_memory()
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(array.item().files.open_block(start))
+            if array.size == 1 and isinstance(array.item(), _Unread)
+            else array
+            for array in arrays
+        ]
 
 
 def _aligned(arrays: Sequence[AnyArray], n_periods: int) -> list[da.Array]:

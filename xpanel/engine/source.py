@@ -36,6 +36,10 @@ class Source:
             name: a for name, a in arrays.items() if name not in self._by_unit
         }
         self.is_lazy = not all(isinstance(a, np.ndarray) for a in self._by_unit.values())
+        if self.is_lazy:
+            from xpanel.engine import graphs
+
+            graphs.warn_of_large_chunks(panel, self._by_unit)
 
     def reduce(
         self,

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import dask
 
+from xpanel.engine.allocator import keep_freed_memory
 from xpanel.engine.schedulers import compute
 
 Item = TypeVar("Item")
@@ -22,4 +23,5 @@ def spread(function: Callable[[Item], Outcome], items: Sequence[Item], label: st
 
 
 def _run_batch(function: Callable[[Item], Outcome], batch: Sequence[Item]) -> list[Outcome]:
+    keep_freed_memory()
     return [function(item) for item in batch]

@@ -32,7 +32,7 @@ class Model(Table):
     formula: str | None = None
     bootstrap: BootstrapTable | None = None
 
-    def options(self, checkpoint: Path | None = None) -> dict[str, Any]:
+    def options(self, checkpoint: str | None = None) -> dict[str, Any]:
         options = dict(self.model_extra or {})
         methods.check_options(self.method, options | ({"vcov": None} if self.bootstrap else {}))
         options = methods.from_text(methods.METHODS[self.method], options)  # TOML has no null

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,10 @@ from xpanel.engine.clusters.start import check_available, computing
 from xpanel.engine.progress import logger
 from xpanel.engine.rehearsal import rehearsal
 from xpanel.errors import PanelError, silenced
-from xpanel.files import write_text
+from xpanel.files import read_bytes, write_text
+from xpanel.files.locations import Location
 from xpanel.jobs.file import Job, JobError, Model
-from xpanel.store.read import open_panel, store_fingerprint
+from xpanel.store.read import open_with_fingerprint
 from xpanel.version import __version__
 
 
@@ -25,11 +27,11 @@ class Task:
     """One model on one state of the store."""
 
     model: Model
-    folder: Path
+    folder: Location
     data: str
 
     @property
-    def path(self) -> Path:
+    def path(self) -> Location:
         return self.folder / f"{self.model.name}.json"
 
     @property
@@ -38,33 +40,37 @@ class Task:
         return {"model": self.model.model_dump(mode="json"), "store": self.data}
 
     @property
-    def checkpoint(self) -> Path:
+    def checkpoint(self) -> Location:
         key = json.dumps([self.origin, __version__], sort_keys=True).encode()
         return self.folder / f".{self.model.name}+{hashlib.sha256(key).hexdigest()[:16]}.checkpoint"
 
     def is_finished(self) -> bool:
         """It goes by what the job file says, so new options and defaults change nothing."""
+        own_arrays = self.data.partition("+")[0]  # if others were added to the store since
         try:
-            origin = json.loads(self.path.read_bytes())["job"]
-            return origin["store"] == self.data and Model(**origin["model"]) == self.model
-        except (OSError, ValueError, LookupError, TypeError):
+            origin = json.loads(read_bytes(self.path) or b"")["job"]
+            is_same_data = origin["store"] in (self.data, own_arrays)
+            return is_same_data and Model(**origin["model"]) == self.model
+        except (ValueError, LookupError, TypeError):
             return False
 
     def run(self, ds: xr.Dataset) -> None:
         model = self.model
-        result = methods.call(ds, model.method, model.formula, model.options(self.checkpoint))
+        result = methods.call(ds, model.method, model.formula, model.options(str(self.checkpoint)))
         write_text(self.folder / f"{model.name}.txt", f"{result}\n", overwrite=True)
         content = json.loads(result.to_json()) | {"job": self.origin}
         write_text(self.path, json.dumps(content, indent=1) + "\n", overwrite=True)
-        for checkpoint in self.folder.glob(f".{model.name}+*.checkpoint"):
-            checkpoint.unlink()
+        with suppress(OSError):  # the result is there
+            for name in self.folder.entries():
+                if name.startswith(f".{model.name}+") and name.endswith(".checkpoint"):
+                    (self.folder / name).remove()
 
 
 def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
     """The store and the models still to fit. Reports every mistake at once, and reads no data."""
-    ds, data = open_panel(job.store), store_fingerprint(job.store)
+    ds, data = open_with_fingerprint(job.store)
     pending, mistakes = [], []
-    for task in (Task(model, Path(job.output), data) for model in job.models):
+    for task in (Task(model, Location.of(job.output), data) for model in job.models):
         model = task.model
         if task.is_finished():  # and not checked again, since the checks may have changed
             logger.info("%s: finished before, skipped", model.name)
@@ -74,7 +80,7 @@ def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
                 methods.call(ds, model.method, model.formula, model.options())
         except (PanelError, TypeError) as error:
             mistakes.append(f"{model.name}: {error}")
-        if task.path.exists() and not overwrite:
+        if not overwrite and read_bytes(task.path) is not None:
             mistakes.append(
                 f"{model.name}: {task.path} is from another model or other data. Rename the "
                 "model, or pass --overwrite."
@@ -88,13 +94,17 @@ def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
     return ds, pending
 
 
-def run_job(job: Job, ds: xr.Dataset, tasks: list[Task]) -> list[str]:
-    """Fit each model, going on after a failure. Returns the names of those that failed."""
-    folder = Path(job.output)
+def run_job(job: Job, ds: xr.Dataset, tasks: list[Task], home: Path) -> list[str]:
+    """Fit each model, going on after a failure. Returns the names of those that failed.
+
+    If the output is a URL, the workers' logs and credentials go to the folder `home`.
+    """
+    folder = Location.of(job.output)
     write_text(folder / ".writable", "", overwrite=True)  # known before any node is asked for
-    (folder / ".writable").unlink()
+    with suppress(OSError):
+        (folder / ".writable").remove()
     failed = []
-    with computing(job.compute, folder):
+    with computing(job.compute, Path(folder.path) if folder.is_local else home):
         for task in tasks:
             name, started = task.model.name, time.monotonic()
             logger.info("%s: started", name)

@@ -3,14 +3,13 @@
 import json
 import math
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xpanel.errors import StoreError
-from xpanel.files import PathLike
+from xpanel.files.locations import Location, PathLike
 from xpanel.results.draws import Draws
 from xpanel.results.encoding import COUNT_FORMAT, FIT_FORMAT, FORMAT_VERSION, TEST_FORMAT
 from xpanel.results.factor_count import FactorCount
@@ -23,7 +22,7 @@ def load_result(path: PathLike) -> Any:
     """Read back a saved fit, test or count of factors. A fit lacks only its per-unit output."""
     readers = {FIT_FORMAT: _fit, TEST_FORMAT: _test, COUNT_FORMAT: _factor_count}
     try:
-        content = json.loads(Path(path).expanduser().read_bytes())
+        content = json.loads(Location.of(path).read())
     except (OSError, ValueError) as error:
         raise StoreError(f"Cannot read a result from {path}: {error}. Check the file.") from error
     if not isinstance(content, dict) or str(content.get("format")) not in readers:

@@ -1,79 +1,126 @@
 """Writing a panel to a store."""
 
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasMultiIndex
 
-from xpanel.data.locations import Location
-from xpanel.data.panel import TIME, UNIT, Panel, units_per_chunk, with_dims
-from xpanel.files import PathLike
-from xpanel.store.layout import array_keys, encoding
-from xpanel.store.manifest import mark_finished, mark_unfinished
-from xpanel.store.places import replacing_store, zarr_store
+from xpanel.data.panel import TIME, UNIT, Panel, with_dims
+from xpanel.errors import StoreError, listed
+from xpanel.files.locations import Location, PathLike
+from xpanel.store.arrays import StoredArray
+from xpanel.store.contents import NewArray, commit, json_attrs, stored_dtype, write_chunk
+from xpanel.store.keys import array_keys
+from xpanel.store.layout import Layout
+from xpanel.store.manifest import FORMAT_VERSION, Manifest, read_manifest
+from xpanel.store.transaction import Draft, writing
+from xpanel.store.versions import Version
 
 
 def save_panel(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a panel, lazy or in memory, to a zarr store that is chunked over units.
 
     `path` may be an fsspec URL. The store appears whole or not at all, and a failed overwrite
-    leaves the old one as it was.
+    leaves the old one as it was. Variables that come untouched from the store that is overwritten
+    are not written again.
     """
-    from xpanel.engine.schedulers import compute
-
-    stored = _as_stored(ds)
-    keys = array_keys(stored.variables, stored.coords)
-    keys = {str(name): keys[str(name)] for name in stored.variables}
-    stored = stored.rename_vars({name: key for name, key in keys.items() if name != key})
-    with replacing_store(Location.of(path), overwrite) as (scratch, _):
-        mark_unfinished(scratch)
-        writes = stored.to_zarr(
-            zarr_store(scratch),  # type: ignore[call-overload]
-            mode="a",
-            encoding={name: _encoding(variable) for name, variable in stored.variables.items()},
-            consolidated=False,
-            write_empty_chunks=True,
-            compute=False,
-        )
-        compute(writes, "Writing the store", writes=True)
-        mark_finished(scratch, keys)
+    ds = _standard(ds)
+    names = sorted(ds.variables, key=lambda name: (name in ds.coords, name == TIME))
+    variables = {str(name): _plain(ds.variables[name]) for name in names}
+    keys = array_keys(ds.variables, ds.coords)
+    arrays = [_new_array(name, keys[name], variable, ds) for name, variable in variables.items()]
+    json_attrs(ds.attrs, "the panel")  # refused now, not after hours
+    with writing(Location.of(path), "overwrite" if overwrite else "create") as transaction:
+        arrays = _with_kept(arrays, variables, transaction.before)
+        checksums = _write(transaction.draft, [a for a in arrays if not a.is_kept], variables)
+        arrays = [replace(a, checksums=checksums.get(a.name, a.checksums)) for a in arrays]
+        commit(transaction, arrays, ds.attrs)
 
 
-def _as_stored(ds: xr.Dataset) -> xr.Dataset:
-    """The panel with standard dimensions, plain dtypes and even chunks of whole units."""
+def _standard(ds: xr.Dataset) -> xr.Dataset:
+    """The panel with standard dimensions, and labels that are plain numbers, dates or text."""
     ds = with_dims(ds, None, None, None)
     calendar = Panel.of(ds).calendar
     if TIME in ds.coords and ds[TIME].dtype.kind not in "iufM":
         ds = ds.assign_coords({TIME: (TIME, calendar.periods[calendar.positions], ds[TIME].attrs)})
-    if isinstance(ds.xindexes.get(UNIT), PandasMultiIndex):
-        ds = ds.reset_index(UNIT)
-    chunks = {UNIT: min(ds.sizes[UNIT], units_per_chunk(ds.sizes[TIME]))}
-    variables = {name: _plain(variable, chunks) for name, variable in ds.variables.items()}
-    coords = xr.Coordinates({name: variables.pop(name) for name in ds.coords}, indexes={})
-    return xr.Dataset(variables, coords, ds.attrs)
+    return ds.reset_index(UNIT) if isinstance(ds.xindexes.get(UNIT), PandasMultiIndex) else ds
 
 
-def _plain(variable: xr.Variable, chunks: dict[str, int]) -> xr.Variable:
-    plain = variable.to_base_variable().drop_encoding()
+def _plain(variable: xr.Variable) -> xr.Variable:
+    plain = variable.to_base_variable()
     if not isinstance(plain.dtype, np.dtype):  # a pandas extension type
         plain = plain.copy(data=plain.to_numpy())
-    plain = plain.transpose(UNIT, TIME, ..., missing_dims="ignore")
-    if UNIT in plain.dims:
-        plain = plain.chunk({dim: chunks.get(str(dim), -1) for dim in plain.dims})
-    else:
-        plain = plain.compute()
-    if plain.dtype.kind in "OUS":
-        text = np.dtypes.StringDType()
-        plain = xr.apply_ufunc(_text, plain, dask="parallelized", output_dtypes=[text])
-        plain.attrs = variable.attrs
-    return plain
+    return plain.transpose(UNIT, TIME, ..., missing_dims="ignore")
 
 
-def _text(values: np.ndarray) -> np.ndarray:
-    return np.where(pd.isna(values), "", values).astype(np.dtypes.StringDType())
+def _new_array(name: str, key: str, variable: xr.Variable, ds: xr.Dataset) -> NewArray:
+    dtype = stored_dtype(name, variable.dtype)
+    layout = Layout.new(variable.dims, variable.shape, dtype, ds.sizes[TIME])
+    attrs = json_attrs(variable.attrs, repr(name), layout.date_attrs)
+    return NewArray(
+        name, key, tuple(map(str, variable.dims)), attrs, name in ds.coords, layout, b""
+    )
 
 
-def _encoding(variable: xr.Variable) -> dict[str, Any]:
-    return encoding(variable.dtype) | ({"_FillValue": None} if variable.dtype.kind == "f" else {})
+def _with_kept(
+    arrays: list[NewArray], variables: dict[str, xr.Variable], before: Version
+) -> list[NewArray]:
+    """Mark the arrays whose files are in the store already."""
+    from xpanel.engine.storage import files_behind
+
+    manifest = None
+    with suppress(StoreError):  # a damaged store may be overwritten
+        manifest = read_manifest(before)
+    if manifest is None:
+        return arrays
+    sources = {
+        name: source
+        for name, variable in variables.items()
+        if variable.chunks is not None
+        and isinstance(source := files_behind(variable.data), StoredArray)
+        and (source.root.fs, source.root.path) == (before.root.fs, before.root.path)
+    }
+    if any(source.store_digest != manifest.digest for source in sources.values()):
+        _refuse_to_undo(manifest, variables, before.root)
+    if manifest.format != FORMAT_VERSION or not before.is_in_place:
+        return arrays
+    held = {record.key: record.checksums for record in manifest.records}
+    return [
+        replace(array, checksums=source.checksums, is_kept=True)
+        if (source := sources.get(array.name)) is not None
+        and (source.key, source.layout) == (array.key, array.layout)
+        and source.checksums == held.get(array.key)
+        else array
+        for array in arrays
+    ]
+
+
+def _refuse_to_undo(manifest: Manifest, variables: dict[str, xr.Variable], root: Location) -> None:
+    if lost := [record.name for record in manifest.records if record.name not in variables]:
+        raise StoreError(
+            f"{root} was written after this panel was opened from it, and saving would remove "
+            f"{listed(map(repr, lost))}. Open it again, and repeat the change."
+        )
+
+
+def _write(
+    draft: Draft, arrays: list[NewArray], variables: dict[str, xr.Variable]
+) -> dict[str, bytes]:
+    from xpanel.engine.storage import write_blocks
+
+    checksums, by_unit = {}, {}
+    for array in arrays:
+        variable, layout = variables[array.name], array.layout
+        write = partial(write_chunk, draft, array.key, layout)
+        if 0 in layout.shape:
+            continue
+        if UNIT in array.dims:
+            chunked = variable.chunk(dict(zip(array.dims, layout.chunk, strict=True)))
+            by_unit[array.name] = write, chunked.data
+        else:
+            checksums[array.name] = write(0, variable.to_numpy())
+    written = write_blocks(list(by_unit.values()), "Writing the store")
+    return checksums | dict(zip(by_unit, written, strict=True))

@@ -14,10 +14,7 @@ from xpanel.engine.clusters.options import Started
 
 # Dask always opens an HTTP port, and with no address it does so on every interface.
 NO_DASHBOARD = "127.0.0.1:0"
-# Dask's own setting makes glibc map every temporary array afresh, which costs more than the sums.
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 WORKER_ENVIRONMENT = {
-    **_ALLOCATOR,
     "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",
     **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")},
 }
@@ -56,7 +53,6 @@ class Access:
 def access(options: Started, shared_folder: Path) -> Iterator[Access]:
     """The credentials are files that only this user can read, and go when the cluster does."""
     settings: dict[str, Any] = {"distributed.worker.http.routes": []}
-    settings |= {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _ALLOCATOR.items()}
     if not options.dashboard:
         settings["distributed.scheduler.http.routes"] = []
     with (

@@ -1,5 +1,6 @@
 """The store that an ingest makes or adds to."""
 
+import tempfile
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -8,23 +9,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
-import xarray as xr
 
 from xpanel.data.calendar import Calendar
 from xpanel.data.formats.table import Table
-from xpanel.data.locations import Location
 from xpanel.data.long import lookalikes
 from xpanel.data.long.checked import CheckedTables
 from xpanel.data.long.options import Options
 from xpanel.data.long.pivot import Pivot, whole_units
 from xpanel.engine.progress import Report, progress
-from xpanel.files import PathLike
+from xpanel.files.locations import Location, PathLike
+from xpanel.store.contents import commit
 from xpanel.store.ingest.budget import Budget
 from xpanel.store.ingest.report import Filling
 from xpanel.store.ingest.sorting import sort_on_disk
 from xpanel.store.ingest.stored import StoredTable
 from xpanel.store.ingest.writer import BlockWriter, Spool
-from xpanel.store.places import replacing_store
+from xpanel.store.transaction import Mode, Transaction, writing
 
 
 class Contents(NamedTuple):
@@ -39,7 +39,7 @@ class Contents(NamedTuple):
 class Destination:
     options: Options  # the user's, with what an existing store has settled
     _earlier: StoredTable | None
-    _scratch: Location
+    _transaction: Transaction
     _folder: Path
 
     @property
@@ -51,12 +51,12 @@ class Destination:
         earlier, pivot = self._earlier, Pivot(checked)
         if earlier:
             earlier.warn_of_a_finer_grid(checked)
-        like = earlier.dataset if earlier else xr.Dataset()
-        writer = BlockWriter(self._scratch, pivot, self._folder, like)
+            earlier.require_kept(pivot)
+        writer = BlockWriter(self._transaction.draft, pivot, self._folder, earlier)
         with progress("Sorting and writing") as report:
             _write(checked, pivot, writer, budget, self._folder, report)
-        if earlier:
-            earlier.refuse_change()
+            attrs, spared = (earlier.dataset.attrs, earlier.other_names) if earlier else ({}, ())
+            commit(self._transaction, writer.finish(), attrs, spared)
         return Contents(pivot.n_units, checked.calendar, writer.fillings())
 
 
@@ -64,10 +64,16 @@ class Destination:
 def destination(
     store: PathLike, options: Options, *, append: bool, overwrite: bool
 ) -> Iterator[Destination]:
-    """What is written to it takes the place of the store if the block succeeds."""
-    earlier = StoredTable(store, options) if append else None
-    with replacing_store(Location.of(store), overwrite or append) as (scratch, folder):
-        yield Destination(earlier.options if earlier else options, earlier, scratch, folder)
+    """No other writer can change the store during the block."""
+    mode: Mode = "append" if append else "overwrite" if overwrite else "create"
+    with (
+        writing(Location.of(store), mode) as transaction,
+        tempfile.TemporaryDirectory(dir=transaction.scratch, ignore_cleanup_errors=True) as folder,
+    ):
+        earlier = StoredTable(transaction.before, options) if append else None
+        yield Destination(
+            earlier.options if earlier else options, earlier, transaction, Path(folder)
+        )
 
 
 def _write(
@@ -109,4 +115,3 @@ def _write(
         lookalikes.warn_of_lookalikes(
             sort_on_disk(fingerprints, lookalikes.SCHEMA, lookalikes.SORT_FIELDS, budget, folder)
         )
-    writer.finish()

@@ -2,12 +2,11 @@
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from xpanel.errors import StoreError, listed
-from xpanel.files import write_text
+from xpanel.files import PathLike, read_bytes, write_text
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.inference.bootstrap.refit import Outcome
 
@@ -17,21 +16,21 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoint:
-    path: Path
+    path: PathLike
     identity: dict[str, object]  # what the draws depend on, by the name that an error gives it
 
     def load(self) -> list[Outcome]:
-        if not self.path.exists():
+        if (saved := read_bytes(self.path)) is None:
             return []
         try:
-            content = json.loads(self.path.read_bytes())
+            content = json.loads(saved)
             if (content["format"], content["format_version"]) != (FORMAT, FORMAT_VERSION):
                 raise ValueError("it has another format")
             others = [
                 key for key in self.identity if content["identity"][key] != self.identity[key]
             ]
             outcomes = [d and Solution(np.array(d[0], dtype=float), d[1]) for d in content["draws"]]
-        except (OSError, ValueError, LookupError, TypeError) as error:
+        except (ValueError, LookupError, TypeError) as error:
             raise StoreError(
                 f"{self.path} is not a checkpoint that can be resumed ({error}). Name another file."
             ) from error

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class Resampling:
         if options.checkpoint is not None:
             identity: dict[str, object] = {"data": fingerprint(source), "model": model}
             identity |= {"seed": options.seed, "groups": options.groups, "version": __version__}
-            self._checkpoint = Checkpoint(Path(options.checkpoint).expanduser(), identity)
+            self._checkpoint = Checkpoint(options.checkpoint, identity)
             self._outcomes = self._checkpoint.load()
             self._checkpoint.save(self._outcomes)  # fails now if it cannot be written
 
