@@ -1,5 +1,7 @@
 """A small long table, and ways to save it and to read it back."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -55,6 +57,15 @@ def contents(ds):
 
 def assert_same_panel(one, other):
     assert contents(one) == contents(other)
+
+
+def read_both_ways(source, folder, **options):
+    """What `read_table` gives, which a store must give too."""
+    ds = xp.read_table(source, **KEYS | options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xp.PanelWarning)
+        assert_same_panel(through_a_store(source, folder / "both.zarr", **options), ds)
+    return ds
 
 
 def through_a_store(source, store, **options):

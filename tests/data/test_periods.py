@@ -18,7 +18,7 @@ def periods(labels, **options):
     return ds.indexes["time"].tolist()
 
 
-@pytest.mark.parametrize("layout", ["{0}:{1}", "{1}Q{0}", "{0}{1}", "FY{0}Q{1}"])
+@pytest.mark.parametrize("layout", ["{0}:{1}", "{1}Q{0}", "{0}{1}", "FY{0}Q{1}", "{0}K{1}"])
 def test_quarters_that_say_so(layout):
     assert periods([layout.format(*pair) for pair in QUARTERS]) == QUARTER_STARTS
 
@@ -41,6 +41,7 @@ def test_halves_and_months_after_a_colon():
     ("labels", "freq"),
     [
         ([113, 114, 121, 122, 123, 124], "observed"),
+        ([*range(2001001, 2001013), 2002001], "observed"),
         ([201951, 201952, 202001], "W"),
         ([202052, 202053, 202101], "W"),
     ],

@@ -5,6 +5,7 @@ import gzip
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 import xpanel as xp
 from tests.tables import CLEAN, KEYS, assert_same_panel, clean_panel, save, through_a_store
 from xpanel.data.formats import delimited
+from xpanel.data.long.cells import plain_numbers, plain_spellings, spellings
 
 HEADER, BODY = CLEAN.split("\n", 1)
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -104,8 +106,9 @@ FAULTS = [
     (CLEAN.replace("1234.5", '"1,5"'), "'1,5' in line 2 .* decimal mark is '.'"),
     (CLEAN.replace("1234.5", "1234,5"), "5 columns, but line 2 .* has 6 cells"),
     (each_line(lambda line: line + ",").replace("4.5,12,", "4,5,12"), "line 2 .* has 6 cells"),
+    ("firm,year,x\n1,1,2,5\n2,1,3,5\n", "3 columns, but line 2 .* has 4 cells"),
     (CLEAN[:-8], "line 5 .* has 4 cells"),
-    (CLEAN + "Source: a register\n", "line 6 .* 'Source: a register'"),
+    (CLEAN + "Source: a register\nc,2001,,1,1\n", "line 6 .* 'Source: a register'"),
     (CLEAN + "Total,,,9,9\n", "'year' is missing in 1 row, for example in line 6"),
     (CLEAN + "Total,all,,9,9\n", "Cannot read 'all' in line 6"),
     (CLEAN.replace("\n", "\n,,,EUR,FTE\n", 1), "'firm' is missing .* line 2 .* units of measure"),
@@ -280,3 +283,10 @@ def test_day_or_month_first_is_not_guessed(tmp_path):
 def test_a_bad_option_is_named(option, tmp_path):
     with pytest.raises(xp.DataError, match=next(iter(option))):
         read(tmp_path, CLEAN, **option)
+
+
+@given(st.lists(st.from_regex(r"[-+]?\d{0,4}\.?\d{0,4}([eE][-+]?\d\d?)?|nan|inf", fullmatch=True)))
+def test_the_quick_look_at_plain_numbers_finds_what_the_patterns_do(words):
+    plain = [word for word in words if plain_numbers(pa.array([word])) is not None]
+    text = pa.array(["0.5", *plain, "1.234", "1.5e3", "1.e+5", "-123.456", "0.123", "1234.567"])[1:]
+    assert plain_spellings(text).tolist() == spellings(text).tolist()

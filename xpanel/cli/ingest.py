@@ -4,9 +4,8 @@ from typing import Any
 
 import click
 
-from xpanel.cli.data import table_flags
+from xpanel.cli.data import require_keys, table_flags
 from xpanel.cli.flags import flags_for, given
-from xpanel.errors import DataError
 from xpanel.store.ingest import ingest as ingest_tables
 
 _OWN_FLAGS = {
@@ -20,11 +19,10 @@ _OWN_FLAGS = {
 @click.argument("source", nargs=-1, required=True)
 @click.argument("store")
 def ingest(source: tuple[str, ...], store: str, **flags: Any) -> None:
-    """Sort long tables of any size into the zarr store STORE.
+    """Sort tables of any size into the zarr store STORE.
 
-    Each SOURCE is a file or a glob: CSV or TSV (gzipped too), Parquet, xlsx, dta or sas7bdat.
+    Each SOURCE is a file or a glob: CSV or TSV (zipped too), Parquet, xlsx, dta, sas7bdat or sav.
     """
     options = given(ingest_tables, flags)
-    if not options.get("unit") or not options.get("time"):
-        raise DataError("Say which columns are the keys, with --unit and --time.")
+    require_keys(options.get("unit", []), options.get("time", []), options)
     click.echo(ingest_tables(source, store, **options))

@@ -1,12 +1,68 @@
-"""Noticing that a fit's lags fall into a gap that comes back again and again."""
+"""Noticing gaps that come back again and again: in each unit's periods, or in everyone's."""
 
 import numpy as np
 
-from xpanel.arrays import AnyArray
+from xpanel.arrays import AnyArray, Mask
 from xpanel.data.calendar import Calendar
+from xpanel.errors import DataError, warn
 
 _LEAST_SHARE_LOST = 0.05
 _STRAY_SHARE = 0.02  # of the fullest period: so few rows do not close a gap
+_LEAST_INTERVALS = 20  # from which a warning is more than chance
+_DAYS_APART = {  # the least and the most
+    "W": (6, 8, "a week"),
+    "M": (26, 36, "a month"),
+    "Q": (80, 100, "a quarter"),
+    "H": (160, 200, "half a year"),
+    "Y": (320, 410, "a year"),
+}
+
+
+class Spacing:
+    """How many periods of the calendar lie between one row of a unit and its next."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        self._calendar = calendar
+        self._counts = np.zeros(len(calendar) + 1, dtype=np.int64)
+
+    def add(self, has_row: Mask) -> None:
+        """Takes a (unit, period) array."""
+        cells = np.flatnonzero(has_row)
+        intervals = np.diff(cells)[np.diff(cells // has_row.shape[1]) == 0]
+        self._counts += np.bincount(intervals, minlength=len(self._counts))
+
+    def check(self, column: str) -> None:
+        """Objects if units keep to a coarser step than the calendar, each from its own start."""
+        counts, periods = self._counts, self._calendar.periods
+        total = int(counts.sum())
+        usual = int(np.searchsorted(np.cumsum(counts), total / 2))
+        n_usual = counts[usual - usual // 4 : usual + usual // 4 + 1].sum()
+        if total < 2 or usual < 2 or n_usual < total / 2 or counts[1] > total / 4:
+            return
+        apart, cure, is_sure = f"{usual:,} steps", "recode the periods", False
+        if periods.dtype.kind == "M":
+            step = (periods[-1] - periods[0]).total_seconds() / 86_400 / (len(periods) - 1)
+            fits = [freq for freq, (least, most, _) in _DAYS_APART.items() if least <= step <= most]
+            own = f"freq={fits[0] if fits else 'D' if step == 1 else 'observed'!r}"
+            for freq, (least, most, words) in _DAYS_APART.items():
+                if least <= usual * step <= most:
+                    apart, cure = words, f"pass freq={freq!r} (--freq)"
+                    # Whole months may well be those in which a rotating sample was interviewed.
+                    is_sure = bool((periods.day != 1).any())
+        elif periods.dtype.kind == "f":
+            own = "freq='observed'"
+        else:
+            own = f"freq={periods[1] - periods[0]}"
+        message = (
+            f"Within units, the periods in {column!r} are mostly {apart} apart, but the calendar "
+            f"that holds them all is finer ({self._calendar.frequency}). Lags would be missing, "
+            "and units would be compared only with those on the same schedule. To put them in "
+            f"common periods, {cure}; to keep this calendar, pass {own}."
+        )
+        if is_sure:
+            raise DataError(message)
+        if total >= _LEAST_INTERVALS or apart == "a year":
+            warn(message)
 
 
 def regular_gap_note(calendar: Calendar, rows_by_period: AnyArray, max_lag: int) -> str | None:

@@ -14,9 +14,10 @@ from xpanel.data.labels import plain
 from xpanel.errors import DataError, FormulaError, listed, nearest_names
 
 UNIT, TIME = "unit", "time"
+VALUE_LABELS = "value_labels"  # the attribute: from each code, as text, to its label
 CHUNK_BYTES = 16 * 2**20  # of one variable as float64
 PART_BYTES = 2**20  # of a chunk in a store, which is read a part at a time
-_TIME_NAMES = frozenset(
+TIME_NAMES = frozenset(
     {"time", "t", "year", "yr", "quarter", "qtr", "month", "week", "day", "date", "period", "wave"}
 )
 _SPELT_OTHERWISE = {  # Stata's prefixes
@@ -46,12 +47,18 @@ def stored_name(name: str, variables: Collection[Hashable]) -> Hashable:
         hint = (
             _SPELT_OTHERWISE.get(name.partition(".")[0].rstrip("0123456789")) if "." in name else ""
         )
-        if name.lower() in _TIME_NAMES and TIME in variables:
+        if name.lower() in TIME_NAMES and TIME in variables:
             hint = "The column of periods is called 'time' in a panel."
         raise FormulaError(
             f"There is no variable {name!r}. {hint or nearest_names(name, variables)}"
         )
     return alike[0]
+
+
+def labels_of(variable: xr.Variable) -> dict[float, str]:
+    labels = variable.attrs.get(VALUE_LABELS, {})
+    codes = {code: pd.to_numeric(code, errors="coerce") for code in labels}
+    return {plain(n): str(labels[code]) for code, n in codes.items() if not np.isnan(n)}
 
 
 @dataclass(frozen=True)
@@ -126,9 +133,7 @@ class Panel:
 
     def value_labels(self, name: str) -> dict[float, str]:
         """What the codes of a numeric variable stand for, if its file said so."""
-        labels = self.variable(name).attrs.get("value_labels", {})
-        codes = {code: pd.to_numeric(code, errors="coerce") for code in labels}
-        return {plain(n): str(labels[code]) for code, n in codes.items() if not np.isnan(n)}
+        return labels_of(self.variable(name))
 
     def array(self, name: str) -> AnyArray:
         """A variable as a (unit, time) array, of length one along a dimension that it lacks."""
@@ -216,7 +221,7 @@ def _infer_dims(dataset: xr.Dataset) -> tuple[Hashable, Hashable]:
 
 def _is_plainly_time(dataset: xr.Dataset, dim: Hashable) -> bool:
     return (
-        str(dim).lower() in _TIME_NAMES
+        str(dim).lower() in TIME_NAMES
         or dataset[dim].dtype.kind == "M"
         or isinstance(dataset[dim].dtype, pd.PeriodDtype)
     )

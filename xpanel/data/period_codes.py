@@ -132,7 +132,7 @@ def stata_week_starts(weeks: Ints) -> pd.DatetimeIndex:
 def doubt_numbered_codes(numbers: Ints) -> None:
     """Stops at numbers such as 114, 121 or 201952, 202001, which skip ahead at each New Year."""
     numbers = np.unique(numbers)
-    for base, lengths in ((10, (2, 4)), (100, (4, 12, 52, 53))):
+    for base, lengths in ((10, (2, 4)), (100, (4, 12, 52, 53)), (1000, (4, 12, 13, 365, 366))):
         years, parts = np.divmod(numbers, base)
         n_years, last = len(np.unique(years)), int(parts.max())
         if n_years < 2 or years[0] < 0:

@@ -19,9 +19,9 @@ _MONTH_NAMES = (
 MONTHS = {
     name[:length]: number for number, name in enumerate(_MONTH_NAMES, 1) for length in (3, 4, None)
 }
-_MONTHS_PER_PART = MONTHS_PER_PART | {"S": 6}
+_MONTHS_PER_PART = MONTHS_PER_PART | {"S": 6, "K": 3, "T": 3}  # semestre, kvartal, trimestre
 
-_YEAR, _GAP, _PART = r"(?P<year>\d{4})", r"[-/.:,\s]{0,2}", r"(?P<kind>[qmhs])(?P<part>\d\d?)"
+_YEAR, _GAP, _PART = r"(?P<year>\d{4})", r"[-/.:,\s]{0,2}", r"(?P<kind>[qmhskt])(?P<part>\d\d?)"
 _DAY, _NAME = r"(?P<day>\d\d?)", r"(?P<name>[a-z]{3,9})"
 _CLOCK = r"(?:[\s:t](?P<clock>\d\d?:\d\d.*))?"
 _SPELLINGS = [
@@ -29,7 +29,7 @@ _SPELLINGS = [
     for pattern in (
         f"{_YEAR}{_GAP}{_PART}",  # 2001Q3
         f"{_PART}{_GAP}{_YEAR}",  # Q3 2001
-        rf"(?P<part>\d)(?P<kind>[qhs]){_GAP}{_YEAR}",  # 3Q2001
+        rf"(?P<part>\d)(?P<kind>[qhskt]){_GAP}{_YEAR}",  # 3Q2001
         f"{_YEAR}{_GAP}{_NAME}",  # 2001 Jul
         f"{_DAY}?{_GAP}{_NAME}{_GAP}{_YEAR}{_CLOCK}",  # 31jul2001, July 2001
         f"{_NAME}{_GAP}{_DAY}{_GAP}{_YEAR}{_CLOCK}",  # July 31, 2001

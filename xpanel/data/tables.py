@@ -1,20 +1,20 @@
-"""Reading long tables from files into memory."""
+"""Reading tables from files into memory."""
 
 from collections.abc import Sequence
 
 import xarray as xr
 
 from xpanel.data.calendar import Frequency
-from xpanel.data.formats import Sources, open_tables
 from xpanel.data.long.in_memory import build_panel
 from xpanel.data.long.options import Options
+from xpanel.data.sources import Sources, open_tables
 
 
 def read_table(
     path: Sources,
     *,
     unit: str | Sequence[str],
-    time: str,
+    time: str | Sequence[str] = (),
     columns: Sequence[str] | None = None,
     freq: Frequency = None,
     text: Sequence[str] = (),
@@ -23,22 +23,30 @@ def read_table(
     date_order: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    wide: bool = False,
+    stubs: Sequence[str] = (),
+    indicator: str | Sequence[str] = (),
+    value: str | None = None,
+    by_label: Sequence[str] = (),
+    by_code: Sequence[str] = (),
 ) -> xr.Dataset:
-    """Read long tables that fit in memory, one row per unit and period, as a panel.
+    """Read tables that fit in memory as a panel. A long table has a row per unit and period.
 
     Parameters
     ----------
     path
-        A file, a glob or a list of them, as paths or fsspec URLs: CSV or TSV (gzipped too),
-        Parquet, xlsx, Stata's dta or SAS's sas7bdat.
+        A file, a glob or a list of them, as paths or fsspec URLs: CSV or TSV (compressed too),
+        Parquet, xlsx, Stata's dta, SAS's sas7bdat or SPSS's sav. "firms_{year}.csv" takes a column
+        from the names of the files.
     unit, time
-        The key columns. Several `unit` columns identify a unit together.
+        The key columns. Several `unit` columns identify a unit together, and `time` may be a year
+        and its quarter, month or week.
     columns
         A column to read beside the keys; all of them by default.
     freq
         The calendar, if not the inferred one: "observed" takes the observed periods as
-        consecutive; "Y", "Q", "M", "W" or "D" sets the period of dates, and an integer the step
-        of numbered periods.
+        consecutive; "Y", "H", "Q", "M", "W" or "D" sets the period of dates, and an integer the
+        step of numbered periods.
     text
         A column to keep as text, though it looks like numbers.
     missing
@@ -51,15 +59,19 @@ def read_table(
         The code page of files that are not Unicode, such as "cp1251".
     sheet
         The name of the sheet, where several have the key columns.
+    wide
+        Each period has a column, with a name such as 1990 or emp1990.
+    stubs
+        In a wide table, what comes before the period in a column's name, such as "emp". Needed
+        only where the periods are numbers such as 1 or 90.
+    indicator
+        The column that says which variable a row holds.
+    value
+        The column with the indicators' values; or a name for the values of a wide table.
+    by_label
+        A column of a Stata or SPSS file to read as its value labels.
+    by_code
+        A column of a Stata or SPSS file to read as its codes, whatever their labels say.
     """
-    options = Options.of(
-        unit,
-        time,
-        columns=columns,
-        freq=freq,
-        text=text,
-        missing=missing,
-        decimal=decimal,
-        date_order=date_order,
-    )
-    return build_panel(open_tables(path, options.keys, encoding, sheet), options)
+    options = Options.of(locals())
+    return build_panel(open_tables(path, options), options)

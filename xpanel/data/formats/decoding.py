@@ -1,15 +1,17 @@
 """A text file's lines, whatever its compression, encoding and line ends."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from xpanel.data.locations import Location
 from xpanel.errors import DataError
+from xpanel.files.locations import Location
 
 _MARKS = {  # UTF-32 first: one of its marks begins like UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,6 +19,11 @@ _MARKS = {  # UTF-32 first: one of its marks begins like UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
+}
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what surrogateescape makes of a byte
 _AS_WESTERN = {
@@ -27,10 +34,13 @@ _AS_WESTERN = {
 class Lines:
     """Reads whole lines, and counts them. Every line end comes out as a line feed."""
 
-    def __init__(self, text: IO[str], raw: Any, file: Location, encoding: str | None) -> None:
+    def __init__(
+        self, text: IO[str], raw: Any, file: Location, encoding: str | None, obeys_encoding: bool
+    ) -> None:
         self._text, self._raw, self._file, self._encoding = text, raw, file, encoding
         self._size = file.fs.size(file.path) or 1
         self.count = 0
+        self.obeys_encoding = obeys_encoding  # else the file declares another
         self.doubt = ""  # a warning, if the encoding had to be assumed
 
     def read(self, characters: int = 0) -> str:
@@ -53,7 +63,7 @@ class Lines:
         place = f"Line {number} of {self._file}"
         if self._encoding:
             raise DataError(f"{place} is not in the encoding {self._encoding}. Pass the right one.")
-        lines = lines.translate(_AS_WESTERN)
+        lines = as_western(lines)
         start = max(first - 20, lines.rfind("\n", 0, first) + 1)
         example = lines[start : first + 20].partition("\n")[0]
         self.doubt = self.doubt or (
@@ -61,6 +71,11 @@ class Lines:
             "text looks wrong, pass encoding= (--encoding), such as 'cp1250', 'cp1251' or 'gbk'."
         )
         return lines
+
+
+def as_western(text: str) -> str:
+    """With the bytes that could not be decoded read in the code page cp1252."""
+    return text.translate(_AS_WESTERN)
 
 
 def require_encoding(encoding: str | None) -> None:
@@ -75,17 +90,26 @@ def require_encoding(encoding: str | None) -> None:
 @contextmanager
 def open_lines(file: Location, encoding: str | None) -> Iterator[Lines]:
     with file.fs.open(file.path, "rb") as raw:
-        is_gzipped = raw.read(2) == b"\x1f\x8b"
+        magic = raw.read(10)
         raw.seek(0)
-        stream = gzip.GzipFile(fileobj=raw) if is_gzipped else raw
+        stream = next(
+            (unpack(raw) for m, unpack in _COMPRESSIONS.items() if re.match(m, magic)), raw
+        )
         start = stream.read(1024)
         stream.seek(0)
-        codec = _marked_encoding(start) or encoding or _unmarked_encoding(start, file)
+        marked = _marked_encoding(start)
+        codec = marked or encoding or _unmarked_encoding(start, file)
         text = io.TextIOWrapper(stream, codec, errors="surrogateescape")
         try:
-            yield Lines(text, raw, file, encoding)
+            yield Lines(text, raw, file, encoding, _agree(marked, encoding))
         finally:
             text.detach()  # closing is the file system's business
+
+
+def _agree(marked: str | None, encoding: str | None) -> bool:
+    if not (marked and encoding):
+        return True
+    return codecs.lookup(encoding).name.startswith(marked.removesuffix("-sig"))
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -99,6 +123,6 @@ def _unmarked_encoding(start: bytes, file: Location) -> str:
     if re.search(rb"[\x01-\x08]", start):
         raise DataError(
             f"{file} is in no format that xpanel reads. Unpack it, or save it as CSV, Parquet, "
-            "xlsx, Stata's dta or SAS's sas7bdat."
+            "xlsx, Stata's dta, SAS's sas7bdat or SPSS's sav."
         )
     return "utf-8"

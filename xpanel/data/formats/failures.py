@@ -18,3 +18,8 @@ def reading(file: object) -> Iterator[None]:
             f"Cannot read {file}: {cause}. Check that it is whole and may be read, or export it "
             "again."
         ) from error
+
+
+def require_rows(file: object, declared: int, found: int) -> None:
+    if found != declared:
+        raise DataError(f"{file} should have {declared:,} rows, but has {found:,}. Copy it again.")

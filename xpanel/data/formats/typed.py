@@ -7,35 +7,69 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xpanel.arrays import AnyArray
+from xpanel.data.formats.dates import dates_from
 from xpanel.data.formats.failures import reading
-from xpanel.data.formats.table import Batch, Table, batch_rows, tidy_name
-from xpanel.data.locations import Location
+from xpanel.data.formats.files import FileTable
+from xpanel.data.formats.notes import Notes, Row
+from xpanel.data.formats.table import (
+    HEADER_SEARCH_ROWS,
+    Batch,
+    Facts,
+    Keys,
+    Table,
+    batch_rows,
+    tidy_name,
+)
 from xpanel.errors import DataError
+from xpanel.files.locations import Location
 
 
 class FrameTable(Table):
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame
+    def __init__(self, frame: pd.DataFrame, keys: Keys) -> None:
         self.header = [str(column) for column in frame.columns]
+        notes = Notes(self, keys)  # a download keeps them on its way through pandas
+        if len(frame) and notes.may_be_one(_last_rows(frame, 1)[0][1]):
+            frame = frame.iloc[
+                : len(frame) - notes.count_last(_last_rows(frame, HEADER_SEARCH_ROWS))
+            ]
+        self._frame = frame
+
+    def facts(self, index: int) -> Facts:
+        return Facts(n_bytes=2 if self._frame.dtypes.iloc[index] == np.float16 else 8)
 
     def batches(self, wanted: Sequence[int]) -> Iterator[Batch]:
         size = batch_rows(len(wanted))
         # Whole columns are typed at once, so that a type does not depend on where a batch ends.
         columns = [self._frame.iloc[:, index].infer_objects() for index in wanted]
         for start in range(0, len(self._frame), size):
-            arrays = [from_series(column.iloc[start : start + size]) for column in columns]
+            arrays = [from_series(column.iloc[start : start + size], self) for column in columns]
             yield Batch(self._frame.index[start : start + size], arrays, start / len(self._frame))
 
 
-class ParquetTable(Table):
+def _last_rows(frame: pd.DataFrame, count: int) -> list[Row]:
+    last = frame.tail(count)
+    rows = zip(last.index, last.to_numpy(object), last.isna().to_numpy(), strict=True)
+    return [
+        (label, ["" if lacks else str(cell) for cell, lacks in zip(cells, gaps, strict=True)])
+        for label, cells, gaps in rows
+    ]
+
+
+class ParquetTable(FileTable):
     def __init__(self, file: Location) -> None:
         from pyarrow import parquet
 
         pa.array(pd.array([], dtype="period[M]"))  # makes pandas register its periods with Arrow
-        self.name, self._file = str(file), file
+        super().__init__(file)
         with file.fs.open(file.path, "rb") as raw:
-            self._fields = parquet.read_schema(raw).names
+            about = parquet.ParquetFile(raw)
+            self._fields, self.n_rows = about.schema_arrow.names, about.metadata.num_rows
+            self._types = about.schema_arrow.types
         self.header = ["" if n.startswith("__index_level_") else tidy_name(n) for n in self._fields]
+
+    def facts(self, index: int) -> Facts:
+        return Facts(n_bytes=2 if self._types[index] == pa.float16() else 8)
 
     def batches(self, wanted: Sequence[int]) -> Iterator[Batch]:
         from pyarrow import parquet
@@ -56,7 +90,7 @@ class ParquetTable(Table):
     def _plain(self, array: pa.Array, name: str) -> pa.Array:
         kind, types = array.type, pa.types
         if isinstance(kind, pa.BaseExtensionType):
-            return from_series(array.to_pandas())
+            return from_series(array.to_pandas().rename(name), self)
         if types.is_nested(kind) or types.is_duration(kind):
             raise DataError(
                 f"The column {name!r} of {self.name} holds {kind}, which a panel cannot. Choose "
@@ -69,9 +103,11 @@ class ParquetTable(Table):
             return array.cast(pa.int64()) if _fits_int64(text) else text
         if types.is_timestamp(kind) or types.is_date(kind):
             local = pc.local_timestamp(array) if getattr(kind, "tz", None) else array
-            return local.cast(pa.timestamp("us"), safe=False)
+            return _in_microseconds(local.to_numpy(zero_copy_only=False), self, name)
+        if kind == pa.float16():
+            return pa.array(array.to_numpy(zero_copy_only=False).astype(np.float32))
         if types.is_floating(kind):
-            return array.cast(pa.float64())
+            return array
         if types.is_integer(kind) or types.is_boolean(kind) or types.is_dictionary(kind):
             return array
         return array.cast(pa.string())
@@ -81,21 +117,31 @@ def _fits_int64(digits: pa.Array) -> bool:
     return (pc.max(pc.binary_length(digits)).as_py() or 0) <= 18
 
 
-def from_series(column: pd.Series) -> pa.Array:
+def _in_microseconds(dates: AnyArray, table: Table, name: str) -> pa.Array:
+    unit = np.datetime_data(dates.dtype)[0]
+    if unit in ("us", "ns"):
+        return pa.array(dates.astype("datetime64[us]"), from_pandas=True)
+    counts = np.where(np.isnat(dates), np.nan, dates.view(np.int64))
+    return dates_from(counts, unit, "1970", table, name)
+
+
+def from_series(column: pd.Series, table: Table) -> pa.Array:
     """Numbers, dates without a time zone, text, or categories of those."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
-        categories = from_series(column.cat.categories.to_series().infer_objects())
+        categories = from_series(column.cat.categories.to_series().infer_objects(), table)
         return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), categories)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if column.dtype.kind == "f":
-        return pa.array(column.to_numpy(np.float64, na_value=np.nan))
+        # In its own precision, to which a code for missing was rounded when it was stored.
+        width = 4 if getattr(column.dtype, "itemsize", 8) <= 4 else 8
+        return pa.array(column.to_numpy(np.dtype(f"f{width}"), na_value=np.nan))
     if column.dtype.kind == "M":
         dates = pd.DatetimeIndex(column).tz_localize(None)
-        return pa.array(dates.as_unit("us").to_numpy(), from_pandas=True)
+        return _in_microseconds(dates.to_numpy(), table, str(column.name))
     if column.dtype.kind in "biu":
         array = pa.array(column)
     elif pd.api.types.infer_dtype(column) == "boolean":  # True and False with gaps are objects

@@ -11,17 +11,20 @@ import numpy as np
 import pyarrow as pa
 
 from xpanel.data.formats.failures import reading
-from xpanel.data.formats.table import HEADER_SEARCH_ROWS, Batch, Table, header_score, tidy_name
-from xpanel.data.locations import Location
+from xpanel.data.formats.files import FileTable
+from xpanel.data.formats.notes import Notes
+from xpanel.data.formats.table import HEADER_SEARCH_ROWS, Batch, Keys, tidy_name
 from xpanel.errors import DataError, listed, nearest_names
+from xpanel.files.locations import Location
 
 
-class SheetTable(Table):
+class SheetTable(FileTable):
     is_typed = False
     usual_decimal = None
 
-    def __init__(self, file: Location, keys: Sequence[str], sheet: str | None) -> None:
-        self._file = file
+    def __init__(self, file: Location, keys: Keys, sheet: str | None) -> None:
+        super().__init__(file)
+        self._keys = keys
         with _workbook(file, results=True) as book:
             self._title, self._header_row, cells = _find_header(book, file, keys, sheet)
         self.name = f"{file} (sheet {self._title!r})"
@@ -44,7 +47,11 @@ class SheetTable(Table):
                 has_blanks = has_blanks or None in rows[-1]
         if has_blanks:
             self._refuse_formulas_without_results(rows, window)
-        return rows
+        while rows and all(cell is None for cell in rows[-1]):  # a format alone makes a row
+            rows.pop()
+        last = list(enumerate(rows, self._header_row + 1))[-HEADER_SEARCH_ROWS:]
+        as_text = [(number, [tidy_name(cell) for cell in row]) for number, row in last]
+        return rows[: len(rows) - Notes(self, self._keys).count_last(as_text)]
 
     def _refuse_formulas_without_results(self, rows: list[list[Any]], window: dict) -> None:
         with _workbook(self._file, results=False) as book:
@@ -70,7 +77,7 @@ def _workbook(file: Location, results: bool) -> Iterator[Any]:
 
 
 def _find_header(
-    book: Any, file: Location, keys: Sequence[str], sheet: str | None
+    book: Any, file: Location, keys: Keys, sheet: str | None
 ) -> tuple[str, int, Sequence[object]]:
     titles = [each.title for each in book.worksheets]
     if sheet is not None and sheet not in titles:
@@ -79,16 +86,18 @@ def _find_header(
     for title in titles if sheet is None else [sheet]:
         top = itertools.islice(book[title].iter_rows(values_only=True), HEADER_SEARCH_ROWS)
         rows = [(title, number, cells) for number, cells in enumerate(top, 1)]
-        headers += [max(rows, key=lambda row: header_score(row[2], keys))] if rows else []
+        headers += [max(rows, key=lambda row: keys.score(row[2]))] if rows else []
     if not headers:
         raise DataError(f"{file} is empty. Export it again.")
-    fitting = [title for title, _, cells in headers if header_score(cells, keys)[0] == len(keys)]
-    if len(fitting) > 1:
+    best = max(headers, key=lambda row: keys.score(row[2]))
+    n_keys = keys.score(best[2])[0]
+    fitting = [title for title, _, cells in headers if keys.score(cells)[0] == n_keys]
+    if len(fitting) > 1 and n_keys >= len(keys.ids):
         raise DataError(
             f"The sheets {listed(map(repr, fitting))} of {file} all have the key columns. Choose "
             "one with sheet= (--sheet)."
         )
-    return max(headers, key=lambda row: header_score(row[2], keys))
+    return best
 
 
 def _value(cell: Any) -> object:

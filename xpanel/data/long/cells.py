@@ -4,6 +4,7 @@ import string
 import unicodedata
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,11 @@ MISSING_SIGNS = (
 )
 # and these only among numbers, since NA is also Namibia.
 MISSING_WORDS = ("NA", "na", "NaN", "nan", "NAN", "NULL", "null", "Null")
+_LOGICAL = {
+    word: digit
+    for digit, base in (("1", "true"), ("0", "false"))
+    for word in (base, base.title(), base.upper())
+}
 _PADDING = " \t\n\r\x00\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 
 
@@ -46,8 +52,62 @@ def mask_of(flags: pa.Array) -> AnyArray:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def as_text(cells: pa.Array) -> pa.Array:
+    if pa.types.is_struct(cells.type):
+        return pc.coalesce(*map(as_text, cells.flatten()))
+    if pa.types.is_dictionary(cells.type):
+        return as_text(cells.dictionary).take(cells.indices)
+    if pa.types.is_timestamp(cells.type):  # by NumPy, which can write any year
+        dates = np.datetime_as_string(cells.to_numpy(zero_copy_only=False), "us")
+        text = pa.array(dates, pa.string(), mask=mask_of(cells.is_null()))
+        return pc.replace_substring_regex(
+            pc.replace_substring(text, "T", " "), r"( 00:00:00)?\.0+$", ""
+        )
+    if pa.types.is_floating(cells.type):  # Arrow would write a long whole number with an exponent
+        whole = pc.if_else(are_whole(cells), cells, None).cast(pa.int64())
+        text = pc.coalesce(whole.cast(pa.string()), cells.cast(pa.string()))
+        return pc.if_else(pc.is_nan(cells), NO_TEXT, text)
+    return cells.cast(pa.string())
+
+
+def are_whole(numbers: pa.Array) -> pa.Array:
+    return pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), 2.0**53))
+
+
+def is_empty(cells: pa.Array) -> pa.Array:
+    if pa.types.is_struct(cells.type):
+        return reduce(pc.and_, map(is_empty, cells.flatten()))
+    return (without(cells, [""]) if cells.type == pa.string() else cells).is_null(nan_is_null=True)
+
+
+def _bytes(text: pa.Array) -> tuple[AnyArray, AnyArray]:
+    """The bytes of all cells in a row, and where each cell starts and the last one ends.
+
+    One look at these spares most columns a search of every cell.
+    """
+    if not len(text):
+        return np.empty(0, np.uint8), np.zeros(1, np.int32)
+    _, bounds, content = text.buffers()
+    bounds = np.frombuffer(bounds, np.int32, len(text) + 1, 4 * text.offset)
+    return np.frombuffer(content or b"", np.uint8)[bounds[0] : bounds[-1]], bounds - bounds[0]
+
+
+def has_byte(text: pa.Array, sign: str) -> bool:
+    return bool((_bytes(text)[0] == ord(sign)).any())
+
+
+def tidied(cells: pa.Array) -> pa.Array:
+    """Cells that a person wrote: trimmed, and null if empty."""
+    if pa.types.is_struct(cells.type):
+        parts = list(map(tidied, cells.flatten()))
+        return pa.StructArray.from_arrays(parts, fields=list(cells.type))
+    return without(trimmed(cells), [""]) if cells.type == pa.string() else cells
+
+
 def trimmed(text: pa.Array) -> pa.Array:
     """Without stray spaces, and with each accented letter in one spelling."""
+    if _bytes(text)[0].view(np.int8).min(initial=127) > ord(" "):  # all visible ASCII
+        return text
     text = pc.utf8_trim(text, _PADDING)
     return normalized(text, "NFC")
 
@@ -63,16 +123,36 @@ def normalized(text: pa.Array, form: str) -> pa.Array:
 
 def without(text: pa.Array, markers: Sequence[str]) -> pa.Array:
     """Null for every cell that is one of the `markers`."""
+    shortest = np.diff(_bytes(text)[1]).min(initial=2**31 - 1)
+    if not (markers := [marker for marker in markers if len(marker.encode()) >= shortest]):
+        return text
     is_marker = pc.is_in(text, pa.array(markers, pa.string()))
     return pc.if_else(is_marker, NO_TEXT, text) if is_marker.true_count else text
 
 
+def plain_spellings(text: pa.Array) -> AnyArray:
+    """What `spellings` gives for cells that `plain_numbers` reads, at a fraction of the cost."""
+    content, bounds = _bytes(text)
+    n_points = np.count_nonzero(content == ord("."))
+    if not n_points:
+        return np.full(len(text), Spelling.PLAIN, np.int8)
+    found = np.full(len(text), Spelling.POINT, np.int8)
+    if n_points < len(text):
+        found[pc.find_substring(text, ".").to_numpy() < 0] = Spelling.PLAIN
+    short = np.flatnonzero(np.diff(bounds) <= len("-123.456"))
+    starts, ends = bounds[short], bounds[short + 1]
+    starts = starts + np.isin(content[starts], list(b"+-"))
+    fits = (ends - starts >= len("1.234")) & (ends - starts <= len("123.456"))
+    short, starts, ends = short[fits], starts[fits], ends[fits]
+    is_either = (content[ends - 4] == ord(".")) & (content[starts] != ord("0"))
+    for place in (2, 3):  # where an exponent would show
+        is_either &= content[ends - place] <= ord("9")
+    found[short[is_either]] = Spelling.POINT_OR_THOUSANDS
+    return found
+
+
 def spellings(text: pa.Array) -> AnyArray:
     """The `Spelling` of each cell, none of which is null."""
-    if _cast_to_numbers(text) is not None:  # the usual case, at a fraction of the cost
-        found = np.where(mask_of(pc.match_substring(text, ".")), Spelling.POINT, Spelling.PLAIN)
-        found[mask_of(pc.match_substring_regex(text, _EITHER))] = Spelling.POINT_OR_THOUSANDS
-        return found
     coded = text.dictionary_encode()
     distinct = _with_plain_signs(coded.dictionary)
     point, comma, either = (
@@ -92,14 +172,24 @@ def spellings(text: pa.Array) -> AnyArray:
 
 def to_numbers(text: pa.Array, decimal: str) -> pa.Array:
     """Cells that are all known to be numbers with this decimal mark, as float64."""
-    if decimal == "." and (numbers := _cast_to_numbers(text)) is not None:
+    if decimal == "." and (numbers := plain_numbers(text)) is not None:
         return numbers
     text = pc.replace_substring(_with_plain_signs(text), " ", "")
     text = pc.replace_substring(text, "," if decimal == "." else ".", "")
     return pc.replace_substring(text, ",", ".").cast(pa.float64())
 
 
-def _cast_to_numbers(text: pa.Array) -> pa.Array | None:
+def count_logical(text: pa.Array) -> int:
+    return int(pc.is_in(text, pa.array(list(_LOGICAL))).true_count)
+
+
+def logical_as_digits(text: pa.Array) -> pa.Array:
+    places = pc.index_in(text, pa.array(list(_LOGICAL)))
+    return pc.coalesce(pa.array(list(_LOGICAL.values())).take(places), text)
+
+
+def plain_numbers(text: pa.Array) -> pa.Array | None:
+    """The cells as float64, if all are numbers as a program writes them."""
     try:
         text[:16].cast(pa.float64())  # a cast that fails is slow, and most fail at once
         return text.cast(pa.float64())

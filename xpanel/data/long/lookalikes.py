@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xpanel.data.long.cells import normalized
-from xpanel.data.long.keys import as_text
+from xpanel.data.long.cells import as_text, has_byte, normalized
+from xpanel.data.long.ids import in_digits
 from xpanel.data.long.pivot import Block, unit_starts
 from xpanel.errors import counted, listed, warn
 
@@ -34,8 +34,8 @@ def fingerprints(block: Block) -> pa.RecordBatch:
 
 
 def _folded(ids: pa.Array) -> pa.Array:
-    ids = pc.utf8_lower(normalized(ids, "NFKC"))
-    return pc.utf8_ltrim(pc.replace_substring_regex(ids, r"\s+|\.0?$", ""), "'0")
+    ids = pc.utf8_lower(normalized(in_digits(ids) if has_byte(ids, "+") else ids, "NFKC"))
+    return pc.utf8_ltrim(pc.replace_substring_regex(ids, r"\s+|\.0*$|,(\d{3})", r"\1"), "'+0")
 
 
 def warn_of_lookalikes(ordered: Iterable[pa.RecordBatch]) -> None:
@@ -56,6 +56,7 @@ def warn_of_lookalikes(ordered: Iterable[pa.RecordBatch]) -> None:
     if count:
         warn(
             f"The ids in {counted(count, 'pair')} differ only in letter case or width, spaces, "
-            f"leading zeros or a final point, and never share a period: {listed(examples)}. They "
-            "are taken as different units. If they are the same, spell them alike."
+            "leading zeros or the way a number is written, and never share a period: "
+            f"{listed(examples)}. They are taken as different units. If they are the same, spell "
+            "them alike."
         )

@@ -1,11 +1,15 @@
 """Matching the columns of several tables by name, whatever their letter case."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from xpanel.data.formats.table import Table, folded_name
 from xpanel.data.long.options import Options
 from xpanel.data.panel import TIME, UNIT
 from xpanel.errors import DataError, listed, nearest_names, warn
+
+
+class MissingColumn(DataError):
+    """A table lacks a column, and so may not be one of those that are meant."""
 
 
 def locate(names: Sequence[str], table: Table) -> dict[str, int]:
@@ -21,7 +25,7 @@ def locate(names: Sequence[str], table: Table) -> dict[str, int]:
     for name in names:
         matches = exact[name] or spare.pop(folded_name(name), [])
         if len(matches) > 1:
-            raise DataError(f"The column {name!r} occurs twice{_within(table)}. Rename one.")
+            raise DataError(f"The column {name!r} occurs twice{table.within}. Rename one.")
         if matches:
             found[name] = matches[0]
     return found
@@ -30,21 +34,26 @@ def locate(names: Sequence[str], table: Table) -> dict[str, int]:
 def choose_variables(tables: Sequence[Table], options: Options) -> list[str]:
     """The columns to keep beside the keys, each spelt as it was first met."""
     keys = options.keys
-    for table in tables:
-        _require(keys, [table])
     if options.columns is None:
         names: list[str] = []
         for table in tables:
             known = set(locate([*keys, *names], table).values())
             names += [n for index, n in enumerate(table.header) if n and index not in known]
     else:
-        names = [name for name in options.columns if name not in keys]
-        _require([*keys, *names], tables)
+        names = [name for name in options.columns if name not in (*keys, *options.time_parts)]
+        require_columns([*keys, *names], tables)
     found = [locate([*keys, *names], table) for table in tables]
+    stacked = {
+        name
+        for table, has in zip(tables, found, strict=True)
+        for name, index in has.items()
+        if table.facts(index).is_stacked
+    }
     gaps = {
         name: lacking
         for name in names
-        if (lacking := [t.name for t, has in zip(tables, found, strict=True) if name not in has])
+        if name not in stacked  # each indicator may well have a file of its own
+        and (lacking := [t.name for t, has in zip(tables, found, strict=True) if name not in has])
     }
     if gaps:
         absences = [f"{name!r} is not in {listed(files, 2)}" for name, files in gaps.items()]
@@ -73,14 +82,13 @@ def free_name(column: str, columns: Sequence[str]) -> str:
     return name
 
 
-def _require(names: Sequence[str], tables: Sequence[Table]) -> None:
+def require_columns(
+    names: Sequence[str], tables: Sequence[Table], hint: Callable[[], str] = str
+) -> None:
     found = {name for table in tables for name in locate(names, table)}
     for name in names:
         if name not in found:
             known = dict.fromkeys(column for table in tables for column in table.header if column)
-            where = _within(tables[0]) if len(tables) == 1 else " in any file"
-            raise DataError(f"There is no column {name!r}{where}. {nearest_names(name, known)}")
-
-
-def _within(table: Table) -> str:
-    return f" in {table.name}" if table.name else ""
+            where = tables[0].within if len(tables) == 1 else " in any file"
+            advice = f"{nearest_names(name, known)} {hint()}".rstrip()
+            raise MissingColumn(f"There is no column {name!r}{where}. {advice}")

@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+from uuid import uuid4
 
 import pyarrow as pa
 
@@ -46,6 +47,9 @@ class Destination:
     def tables(self) -> list[Table]:
         """What must be checked before the files."""
         return [self._earlier] if self._earlier else []
+
+    def new_spool(self) -> Spool:
+        return Spool(self._folder / uuid4().hex)
 
     def write(self, checked: CheckedTables, budget: Budget) -> Contents:
         earlier, pivot = self._earlier, Pivot(checked)
@@ -97,12 +101,13 @@ def _write(
         counting(checked.rows()), checked.schema, checked.id_fields, budget, folder
     )
     n_periods = len(checked.calendar)
-    n_units = budget.block_units(n_periods, len(checked.schema))
+    n_units = budget.block_units(n_periods, checked.values_a_period)
+    most_rows = n_periods * checked.most_rows_a_period
     has_text_ids = lookalikes.can_differ_in_spelling(column.type for column in checked.ids)
     fingerprints = Spool(folder / "ids")
     with closing(ordered), ThreadPoolExecutor(1) as background:
         written = background.submit(lambda: None)
-        for rows in whole_units(counting(ordered), checked.id_fields, n_units, n_periods):
+        for rows in whole_units(counting(ordered), checked.id_fields, n_units, most_rows):
             block = pivot.block(rows)
             if has_text_ids:
                 fingerprints.append(lookalikes.fingerprints(block))

@@ -8,11 +8,11 @@ import pyarrow as pa
 import xarray as xr
 
 from xpanel.arrays import AnyArray
-from xpanel.data.formats.table import Batch, Table, batch_rows, folded_name
+from xpanel.data.formats.table import Batch, Facts, Table, batch_rows, folded_name
 from xpanel.data.long.checked import CheckedTables
 from xpanel.data.long.options import Options
 from xpanel.data.long.pivot import Pivot
-from xpanel.data.panel import TIME, UNIT, Panel
+from xpanel.data.panel import TIME, UNIT, VALUE_LABELS, Panel, labels_of
 from xpanel.errors import StoreError, listed, warn
 from xpanel.store.claims import GROUP
 from xpanel.store.ingest.casting import cast_exactly
@@ -88,6 +88,10 @@ class StoredTable(Table):
             f"Cannot append to {self.name}: {reason}. Change the call, or ingest all files anew."
         )
 
+    def facts(self, index: int) -> Facts:
+        variable = self.dataset.variables[[*self._ids, TIME, *self._variables][index]]
+        return Facts(labels_of(variable) if variable.dtype.kind in "iuf" else {})
+
     def batches(self, wanted: Sequence[int]) -> Iterator[Batch]:
         ds, names = self.dataset, [*self._ids, TIME, *self._variables]
         n_units, periods = ds.sizes[UNIT], ds[TIME].to_numpy()
@@ -159,6 +163,8 @@ class StoredTable(Table):
         for key, value in variable.attrs.items():
             if isinstance(value, dict) and isinstance(attrs[key], dict):  # labels of new codes
                 attrs[key] = value | attrs[key]
+        if _is_text(values.dtype) and not _is_text(before.dtype) and attrs.pop(VALUE_LABELS, None):
+            return xr.Variable(variable.dims, values, attrs)  # the labels have replaced the codes
         # Ids are text once any is, and a column without a value has no kind yet.
         is_open = _is_text(before.dtype) or (name not in self._filled and name != TIME)
         is_undated = before.dtype.kind == "f" and values.dtype.kind == "M"
