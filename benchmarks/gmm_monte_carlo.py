@@ -3,13 +3,12 @@
 `python benchmarks/gmm_monte_carlo.py [one_factor two_factors long unbalanced dynamic]`
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from harness import run
+from harness import replicated, run
 
 import xpanel as xp
 
@@ -25,30 +24,23 @@ def cell(
     n_factors: int = 1,
 ) -> None:
     """Print how the first coefficient fares, and how often the 5% tests reject."""
-    outcomes: dict[str, list[list[float]]] = {name: [] for name in estimators}
-    for seed in range(REPLICATIONS):
-        ds = simulate(seed=seed).compute(scheduler="sync")
-        for name, estimate in estimators.items():
-            with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
-                fit = estimate(ds)
-            first, serial = fit.tidy().iloc[0], fit.tests.get("AR(2)")
-            error = first.estimate - ds.true_params[0]
-            outcomes[name].append(
-                [
-                    error,
-                    abs(error) > 1.96 * first.std_error,
-                    fit.tests["J"].pvalue < 0.05 if "J" in fit.tests else np.nan,
-                    serial.pvalue < 0.05 if serial else fit.statistics["n_factors"] == n_factors,
-                ]
-            )
-    for name, rows in outcomes.items():
-        bias, size, j_rejects, last = np.nanmean(rows, axis=0)
-        rmse = np.sqrt(np.mean(np.square(rows)[:, 0]))
-        print(
-            f"{title:30} {name:10} bias {bias:6.3f}  RMSE {rmse:.3f}  size {size:.3f}  "
-            f"J {j_rejects:.3f}  {'AR(2)' if serial else 'true count'} {last:.3f}",
-            flush=True,
-        )
+
+    def figures(estimate: Estimator, ds: xr.Dataset) -> dict[str, float]:
+        fit = estimate(ds)
+        error = fit.params.iloc[0] - ds.true_params[0]
+        found = {"bias": error, "size": abs(error) > 1.96 * fit.std_errors.iloc[0]}
+        found |= {
+            name: fit.tests[name].pvalue < 0.05 for name in ("J", "AR(2)") if name in fit.tests
+        }
+        if "n_factors" in fit.statistics:
+            found["true count"] = fit.statistics["n_factors"] == n_factors
+        return found
+
+    for name, estimate in estimators.items():
+        columns = replicated(simulate, partial(figures, estimate), REPLICATIONS)
+        means = {key: values.mean() for key, values in columns.items()}
+        means["RMSE"] = np.sqrt(np.mean(columns["bias"] ** 2))
+        print(f"{title:30} {name:10}", *(f"{k} {v:.3f} " for k, v in means.items()), flush=True)
 
 
 def factor(**options: object) -> Estimator:

@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing with standard errors, peak memory, and scratch stores."""
+"""What the benchmarks share: timing, peak memory, scratch stores, and replications."""
 
 import multiprocessing
 import os
@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,6 +88,26 @@ def read_once(store: Path) -> None:
     """The yardstick: plain xarray and Dask read and sum every array."""
     ds = xr.open_zarr(store, consolidated=False, create_default_indexes=False)
     dask.compute([array.data.sum() for array in ds.data_vars.values()])
+
+
+def replicated(
+    design: Callable[..., xr.Dataset], figures: Callable[[xr.Dataset], dict], replications: int
+) -> dict[str, np.ndarray]:
+    """Each figure in each sample, for figures that share their fits. Shares come as booleans."""
+
+    def figure(name: str, ds: xr.Dataset) -> float:
+        if "figures" not in ds.attrs:
+            ds.attrs["figures"] = figures(ds)
+        return ds.attrs["figures"].get(name, np.nan)
+
+    with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
+        example = figures(design(seed=0).compute())
+    estimators = {name: partial(figure, name) for name in example}
+    values = xp.simulate.monte_carlo(design, estimators, replications=replications)["value"]
+    return {
+        name: values.sel(estimator=name).dropna("replication").values.astype(type(value))
+        for name, value in example.items()
+    }
 
 
 def run(*benchmarks: Callable[[], None]) -> None:

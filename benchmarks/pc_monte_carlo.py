@@ -1,15 +1,14 @@
-"""Bias, size and power of the principal-components estimators, CUP-FM and the diagnostics.
+"""Bias, size and power of the principal-components estimators and the diagnostics.
 
-`python benchmarks/pc_monte_carlo.py [loadings corrections cupfm cd count cips slopes]`
+`python benchmarks/pc_monte_carlo.py [loadings corrections cd count cips slopes]`
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from harness import run
+from harness import replicated, run
 
 import xpanel as xp
 
@@ -24,9 +23,7 @@ def cell(
     replications: int = 500,
 ) -> None:
     """Print the mean of each figure, and the standard deviation unless it is a share."""
-    with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
-        rows = [figures(simulate(seed=s).compute(scheduler="sync")) for s in range(replications)]
-    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    columns = replicated(simulate, figures, replications)
     texts = [
         f"{name} {values.mean():.3f}" + ("" if values.dtype == bool else f" ({values.std():.3f})")
         for name, values in columns.items()
@@ -119,16 +116,6 @@ def corrections() -> None:
         cell(f"ife, dynamic, rho = {rho}, 500 x 30", design, dynamic, 100)
 
 
-def cupfm() -> None:
-    def figures(ds: xr.Dataset) -> Figures:
-        fm = partial(ds.panel.cupfm, n_factors=1)
-        fits = {"ols": ds.panel.fe(effects="unit"), "two-step": fm(two_step=True), "cup": fm()}
-        return errors(ds, **fits, naive=fm(n_factors=0), raw=fm(idiosyncratic="raw"))
-
-    for size in (20, 40):
-        cell(f"N = T = {size}", partial(xp.simulate.bai_kao, size, size), figures)
-
-
 def cd() -> None:
     def design(seed: int, strength: float = 0.0, neighbours: float = 0.0) -> xr.Dataset:
         rng = np.random.default_rng(seed)
@@ -191,4 +178,4 @@ def slopes() -> None:
 
 
 if __name__ == "__main__":
-    run(loadings, corrections, cupfm, cd, count, cips, slopes)
+    run(loadings, corrections, cd, count, cips, slopes)
