@@ -1,6 +1,7 @@
 """The `ds.panel` methods that test a variable or a specification."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from xpanel.accessor.base import Methods
 from xpanel.diagnostics import dependence, factor_count, slopes, unit_root
@@ -16,25 +17,37 @@ from xpanel.results.inference import TestResult
 class DiagnosticMethods(Methods):
     def cd_test(
         self,
-        variable: str | None = None,
+        variable: str | Sequence[str] | None = None,
         *,
         method: dependence.CdMethod = "cd",
         n_factors: NFactors = "auto",
         seed: int = 0,
+        by: str | Sequence[str] | None = None,
     ) -> TestResult:
-        """Test a variable for cross-sectional dependence. For residuals, see `Result.cd_test`.
+        """Test variables for cross-sectional dependence. For residuals, see `Result.cd_test`.
 
         Parameters
         ----------
         variable
             A name or a term, such as "log(y)". The default is the outcome of `ds.attrs["formula"]`.
+            With several, or a formula, the result's `tests` has the test of each.
         method
-            "cd"; "cdw", which first gives each unit a random sign; or "cd*", which first removes
-            `n_factors` principal components and needs a balanced panel.
+            "cd"; "cdw", which first gives each unit a random sign; "cd*", which first removes
+            `n_factors` principal components and needs a balanced panel; or, with `by`, "excess",
+            which asks whether units are more correlated within groups than across them.
         seed
             The seed of the test's random numbers.
+        by
+            A variable that puts units in groups, or several to cross. Only pairs of units in one
+            group are correlated.
         """
-        return dependence.cd_test(self._panel(), self._term(variable), method, n_factors, seed)
+        panel = self._panel()
+        terms = [self._term(None)] if variable is None else self._terms(variable, averaged=True)
+        return dependence.cd_test(panel, terms, method, n_factors, seed, by)
+
+    def _cd_test_of_residuals(self, name: str, **options: Any) -> TestResult:
+        """For `Result.cd_test`, which lies in a layer below the diagnostics."""
+        return dependence.cd_test(self._panel(), self._terms(name), **options)
 
     def n_factors(
         self,
@@ -68,7 +81,7 @@ class DiagnosticMethods(Methods):
     ) -> TestResult:
         """Test for a unit root in every unit, allowing for a common factor (Pesaran 2007).
 
-        `variable` is as for `cd_test`. The critical values are simulated from `seed`.
+        `variable` is a name or a term. The critical values are simulated from `seed`.
 
         Parameters
         ----------
@@ -106,10 +119,12 @@ class DiagnosticMethods(Methods):
         )
         return slopes.slope_test(panel, model)
 
-    def _terms(self, texts: str | Sequence[str] | None) -> list[Term]:
+    def _terms(self, texts: str | Sequence[str] | None, *, averaged: bool = False) -> list[Term]:
+        """With `averaged`, a formula gives what CCE averages: no dummies, and x for C(v):x."""
         panel = self._panel()
         if texts is None or (isinstance(texts, str) and is_formula(texts, panel)):
-            return list(self._formula(texts).terms)
+            formula = self._formula(texts)
+            return formula.averaged if averaged else list(formula.terms)
         if not isinstance(texts, Sequence) or not (terms := parse_terms(texts, panel)):
             raise FormulaError("Name a variable of the Dataset, such as 'y' or 'log(y)'.")
         return terms

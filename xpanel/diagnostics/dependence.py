@@ -2,32 +2,31 @@
 (Pesaran and Xie 2021). A sum of correlations over pairs of units is a sum of squares over periods.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 from scipy.special import ndtr
 
-from xpanel.arrays import Floats, Mask
+from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
+from xpanel.diagnostics.group_dependence import Grouping, read_grouping, within_groups
+from xpanel.diagnostics.scores import Scores
 from xpanel.engine.source import Source
-from xpanel.engine.streams import Purpose, by_unit
-from xpanel.errors import ModelError, require_choice, require_count, warn
+from xpanel.errors import ModelError, listed, require_choice, require_count, warn
 from xpanel.estimators.pc.count import Count, NFactors, choose, read_count, require_rank
 from xpanel.estimators.pc.model import STALLED
 from xpanel.estimators.pc.moments import Moments, fits_whole, outer_sums
-from xpanel.fitting.linear.design import rounding_noise
 from xpanel.fitting.row_counts import RowCounts, usable_rows
 from xpanel.kernels.components import NEGLIGIBLE
-from xpanel.kernels.projection import demeaned
 from xpanel.model.expressions import variable_names
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
 from xpanel.results.inference import TestResult
 
-CdMethod: TypeAlias = Literal["cd", "cdw", "cd*"]
+CdMethod: TypeAlias = Literal["cd", "cdw", "cd*", "excess"]
 
 MAX_PAIRWISE_UNITS = 5_000
 _MAX_PAIRWISE_CELLS = 20_000_000
@@ -35,35 +34,6 @@ _PAIRWISE_BLOCK = 500
 _LEAST_SCALE = 0.1  # of CD*'s 1 - theta, below which it is mostly noise
 _NAMES = {"cd": "CD test (Pesaran)", "cdw": "CDw test (Juodis and Reese)"}
 _NAMES |= {"cd*": "CD* test (Pesaran and Xie)"}
-
-
-@dataclass(frozen=True)
-class _Scores:
-    """Each unit's series at mean zero and variance one, and zero where it has none."""
-
-    term: Term
-    rows: slice
-    seed: int | None  # of the random signs, if there are any
-
-    def of(self, evaluator: Evaluator, tile: Tile) -> tuple[Floats, Mask]:
-        series, observed = evaluator.sample([self.term.expression], self.rows)
-        (values,), (means,) = demeaned(series, observed)
-        lengths = len(observed) if observed.all() else observed.sum(axis=0, dtype=np.int32)
-        squares = np.einsum("tn,tn->n", values, values)
-        varies = squares > rounding_noise(lengths * means**2, squares)
-        scale = np.sqrt(lengths / np.where(varies, squares, np.inf))
-        if self.seed is not None:
-            stop = tile.start + tile.n_units
-            scale *= 2 * by_unit(self.seed, Purpose.RANDOM_SIGNS, tile.start, stop, 2) - 1
-        values *= scale
-        return values, observed if varies.all() else observed & varies
-
-    def __call__(self, tile: Tile) -> Floats:
-        return self.of(Evaluator(tile), tile)[0][np.newaxis]
-
-    def with_missing(self, tile: Tile) -> Floats:
-        values, observed = self.of(Evaluator(tile), tile)
-        return np.where(observed, values, np.nan)
 
 
 class _Outcome(NamedTuple):
@@ -74,20 +44,63 @@ class _Outcome(NamedTuple):
 
 
 def cd_test(
-    panel: Panel, term: Term, method: CdMethod, n_factors: NFactors, seed: int
+    panel: Panel,
+    terms: Sequence[Term],
+    method: CdMethod,
+    n_factors: NFactors,
+    seed: int,
+    by: str | Sequence[str] | None = None,
+    removed: Sequence[Grouping] = (),
 ) -> TestResult:
+    """`removed` are the groupings whose shocks a fit has taken out, if the terms are residuals."""
     require_choice("method", method, get_args(CdMethod))
     require_count("seed", seed)
-    source, rows = Source(panel, variable_names(term.expression)), usable_rows(panel, [term])
-    n_rows = rows.stop - rows.start
+    signs = seed if method == "cdw" else None
+    every = [Scores(term, usable_rows(panel, [term]), signs) for term in dict.fromkeys(terms)]
     if method == "cd*":
-        read_count(n_factors, panel.n_units, n_rows)
+        for scores in every:
+            read_count(n_factors, panel.n_units, scores.n_rows)
     elif n_factors != "auto":
         raise ModelError("n_factors is for method='cd*'. Leave it out.")
-    scores = _Scores(term, rows, seed if method == "cdw" else None)
+    if by is not None:
+        if method not in ("cd", "excess"):
+            raise ModelError(f"method={method!r} takes no by=. Use 'excess' or 'cd' within groups.")
+        tests = within_groups(panel, every, read_grouping(panel, by), method == "excess", removed)
+    elif method == "excess":
+        raise ModelError("method='excess' compares groups. Name them, as in by='industry'.")
+    else:
+        source = Source(panel, variable_names(*(term.expression for term in terms)))
+        found = source.reduce(partial(_sums, every, method == "cd*"), "Correlations")
+        pairs = zip(every, found, strict=True)
+        tests = [_test(source, scores, method, n_factors, *sums) for scores, sums in pairs]
+    if len(tests) == 1:
+        return tests[0]
+    return _jointly({scores.term.label: test for scores, test in zip(every, tests, strict=True)})
 
-    with_gram = method == "cd*" and fits_whole(1, n_rows)
-    counts, sums, gram = source.reduce(partial(_sums, scores, with_gram), "Correlations")
+
+def _jointly(tests: dict[str, TestResult]) -> TestResult:
+    label, strongest = min(tests.items(), key=lambda one: (one[1].pvalue, -abs(one[1].statistic)))
+    return TestResult(
+        f"{strongest.name}, of {len(tests)} variables",
+        f"each of the nulls for {listed(tests)}",
+        strongest.statistic,
+        min(strongest.pvalue * len(tests), 1.0),
+        None,
+        {"Strongest": f"{label}, with its p-value times {len(tests)} (Bonferroni)"},
+        tests=tests,
+    )
+
+
+def _test(
+    source: Source,
+    scores: Scores,
+    method: CdMethod,
+    n_factors: NFactors,
+    counts: RowCounts,
+    sums: Floats,
+    gram: Floats | None,
+) -> TestResult:
+    panel, term, rows, seed = source.panel, scores.term, scores.rows, scores.seed
     if counts.n_units < 2:
         raise ModelError(
             f"{term.label!r} varies over time in {counts.n_units} of the units, so there is no "
@@ -117,11 +130,16 @@ def cd_test(
     )
 
 
-def _sums(scores: _Scores, with_gram: bool, tile: Tile) -> tuple[RowCounts, Floats, Floats | None]:
-    evaluator = Evaluator(tile)
-    values, observed = scores.of(evaluator, tile)
-    gram = outer_sums(values[np.newaxis])[1] if with_gram else None
-    return RowCounts.of(observed, evaluator, scores.term), values.sum(axis=1), gram
+def _sums(
+    every: list[Scores], finds_factors: bool, tile: Tile
+) -> list[tuple[RowCounts, Floats, Floats | None]]:
+    evaluator, found = Evaluator(tile), []
+    for scores in every:
+        values, observed = scores.of(evaluator, tile)
+        with_gram = finds_factors and fits_whole(1, scores.n_rows)
+        gram = outer_sums(values[np.newaxis])[1] if with_gram else None
+        found.append((RowCounts.of(observed, evaluator, scores.term), values.sum(axis=1), gram))
+    return found
 
 
 def _from_sums(sums: Floats, by_period: Floats) -> float:
@@ -131,7 +149,7 @@ def _from_sums(sums: Floats, by_period: Floats) -> float:
     return float((sums @ sums - by_period.sum()) / np.sqrt(2 * n_pairs))
 
 
-def _plain(source: Source, scores: _Scores, counts: RowCounts, sums: Floats) -> _Outcome:
+def _plain(source: Source, scores: Scores, counts: RowCounts, sums: Floats) -> _Outcome:
     n_units = source.panel.n_units
     is_small = n_units <= MAX_PAIRWISE_UNITS and n_units * len(sums) <= _MAX_PAIRWISE_CELLS
     if is_small and not counts.is_balanced:
@@ -171,7 +189,7 @@ def _powers(scores: Floats) -> tuple[Floats, Floats, Floats]:
     return 1.0 - np.isnan(scores), values, values**2
 
 
-def _corrected(source: Source, scores: _Scores, moments: Moments, n_factors: NFactors) -> _Outcome:
+def _corrected(source: Source, scores: Scores, moments: Moments, n_factors: NFactors) -> _Outcome:
     n_units, n_periods, weights = moments.n_units, moments.n_periods, np.ones((1, 1))
     given = read_count(n_factors, n_units, n_periods)
     count = choose(moments, weights) if given is None else Count(given)
@@ -200,7 +218,7 @@ def _corrected(source: Source, scores: _Scores, moments: Moments, n_factors: NFa
 
 
 def _beyond_factors(
-    scores: _Scores, factors: Floats, tile: Tile
+    scores: Scores, factors: Floats, tile: Tile
 ) -> tuple[Floats, int, Floats, Floats, Floats]:
     """Sums of the standardised residuals, and of the loadings over and times their deviation."""
     values, observed = scores.of(Evaluator(tile), tile)

@@ -42,7 +42,7 @@ def finish(
         errors = resampling.errors(estimate, estimator.renewal, groups, by_group)
     else:
         errors = Errors(vcov, _by_unit(source, estimate, totals))
-    return result(estimate.solution, estimate.findings, errors)
+    return result(estimate.solution, estimate.findings, errors, source.panel)
 
 
 def second_pass(

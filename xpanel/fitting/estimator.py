@@ -75,6 +75,7 @@ class Findings:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     unit_outputs: Mapping[str, Callable[[], xr.DataArray]] = field(default_factory=dict)
     has_common_effects: bool = True  # period effects, averages or factors
+    groupings: Sequence[tuple[str, ...]] = ()  # each of whose groups has had its shocks taken out
     least_variances: Floats | None = None  # below which a standard error is only rounding
     unconverged: str = "did not converge"  # said of bootstrap draws
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from xpanel.arrays import Floats
+from xpanel.data.panel import Panel
 from xpanel.errors import warn
 from xpanel.fitting.estimator import Findings, Solution
 from xpanel.results.draws import Draws
@@ -24,7 +25,7 @@ class Errors(NamedTuple):
     draws: Draws | None = None
 
 
-def result(solution: Solution, found: Findings, errors: Errors) -> Result:
+def result(solution: Solution, found: Findings, errors: Errors, panel: Panel) -> Result:
     """Also issues the warnings, which are notes in the summary as the remarks are."""
     warnings = [*found.formula.warnings, *found.warnings, *errors.warnings]
     if found.least_variances is not None and (errors.cov.diagonal() < found.least_variances).any():
@@ -51,4 +52,10 @@ def result(solution: Solution, found: Findings, errors: Errors) -> Result:
         tests=dict(found.tests),
         tables=dict(found.tables),
     )
-    return Result(record, found.unit_outputs, has_common_effects=found.has_common_effects)
+    return Result(
+        record,
+        found.unit_outputs,
+        has_common_effects=found.has_common_effects,
+        groupings=found.groupings,
+        dataset=panel.dataset,
+    )

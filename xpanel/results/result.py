@@ -1,6 +1,7 @@
 """The result of every estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
@@ -36,7 +37,11 @@ class Result(Output):
         unit_outputs: Mapping[str, Callable[[], xr.DataArray]] | None = None,
         *,
         has_common_effects: bool = True,
+        groupings: Sequence[tuple[str, ...]] = (),
+        dataset: xr.Dataset | None = None,
     ) -> None:
+        self._groupings = groupings  # whose own shocks the fit takes out
+        self._dataset = dataset  # that it was fitted on, unless it was loaded
         self._has_common_effects = has_common_effects  # period effects, averages or factors
         self._record = record
         self._unit_outputs = unit_outputs
@@ -137,23 +142,29 @@ class Result(Output):
     def cd_test(
         self,
         *,
-        method: Literal["cd", "cdw", "cd*"] | None = None,
+        method: Literal["cd", "cdw", "cd*", "excess"] | None = None,
         n_factors: int | Literal["auto"] = "auto",
         seed: int = 0,
+        by: str | Sequence[str] | None = None,
     ) -> TestResult:
         """Test the residuals for cross-sectional dependence, as `ds.panel.cd_test` does a variable.
 
         The default is "cdw" once period effects, averages or factors are estimated, since CD then
         loses its size. "cd*" removes factors itself, so it takes the residuals with them left in.
+        With `by` the default is "excess": do these groups have shocks that the fit has left in?
         """
-        method = method or ("cdw" if self._has_common_effects else "cd")
+        common, is_plain = self._has_common_effects, by is None
+        method = method or (("cdw" if common else "cd") if is_plain else "excess")
         keeps_factors = method == "cd*" and WITH_FACTORS in (self._unit_outputs or ())
         values = self._unit_output(WITH_FACTORS if keeps_factors else "resid")
-        name = f"the residuals of {self.method}"
-        panel = values.to_dataset(name=name).panel
-        test = panel.cd_test(name, method=method, n_factors=n_factors, seed=seed)
-        if method == "cd" and self._has_common_effects:
-            doubt = "CD rejects too often on these residuals. Rely on method='cdw' or 'cd*'."
+        name, dataset = f"the residuals of {self.method}", self._dataset
+        assert dataset is not None
+        test: TestResult = dataset.assign({name: values.variable}).panel._cd_test_of_residuals(
+            name, method=method, n_factors=n_factors, seed=seed, by=by, removed=self._groupings
+        )
+        if method == "cd" and common:
+            others = "'cdw' or 'cd*'" if is_plain else "'excess'"
+            doubt = f"CD rejects too often on these residuals. Rely on method={others}."
             test = replace(test, notes=[*test.notes, doubt])
         return test
 
@@ -285,4 +296,6 @@ def with_test(fit: Result, key: str, test: TestResult, *notes: str) -> Result:
     """The same fit, with a further test among its `tests` and in its summary."""
     record = fit._record
     record = replace(record, tests=record.tests | {key: test}, notes=[*record.notes, *notes])
-    return Result(record, fit._unit_outputs, has_common_effects=fit._has_common_effects)
+    extended = copy(fit)
+    extended._record = record
+    return extended

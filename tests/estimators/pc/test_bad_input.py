@@ -132,7 +132,7 @@ def test_a_row_without_a_group_is_left_out():
         ("loadings_test", STATIC, {"vcov": "bootstrap"}, "not one of"),
         ("loadings_test", STATIC, {"n_factors": 0}, "no loadings"),
         ("pretest", STATIC, {"level": 5}, "between 0 and 1"),
-        ("cd_test", STATIC, {}, "one variable"),
+        ("cips", STATIC, {}, "one variable"),
         ("cd_test", None, {}, "Name the variable"),
         ("cd_test", "y", {"n_factors": 2}, "is for method"),
         ("cd_test", "y", {"method": "cdw", "seed": -1}, "whole number"),

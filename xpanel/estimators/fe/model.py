@@ -108,6 +108,7 @@ class FixedEffectsEstimator(LinearEstimator):
             warnings=[*found.warnings, *([] if solution.converged else [_STALLED])],
             remarks=dynamic_bias("fe", found.formula, "See ccepbc and dynamic_gmm."),
             has_common_effects=self.problem is not None,
+            groupings=tuple(self.problem.cells.levels) if self.problem else (),
         )
 
 
