@@ -77,3 +77,40 @@ def test_a_fit_that_lacks_what_is_plotted(ax):
     for plot in (xp.plot.draws, xp.plot.unit_params, xp.plot.factors, xp.plot.eigenvalues):
         with pytest.raises(xp.ModelError):
             plot(fit, ax=ax)
+
+
+def legend(ax):
+    """Its title and its entries, once it is known to be clear of the data and on the page."""
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert ax.bbox.x1 <= box.x0 and box.x1 <= ax.figure.bbox.x1
+    return [text.get_text() for text in (ax.get_legend().get_title(), *ax.get_legend().get_texts())]
+
+
+def test_a_legend_names_the_methods():
+    ds = make_panel()
+    fe, ccep = ds.panel.fe(STATIC), ds.panel.ccep(STATIC)
+    for fits, texts in [
+        ([fe, ccep], ["", "Fixed effects", "Pooled CCE"]),
+        ({"a": fe, "b": ccep}, ["", "a: Fixed effects", "b: Pooled CCE"]),
+        ({1: ccep, 2: ccep}, ["Pooled CCE", "1", "2"]),
+    ]:
+        assert legend(xp.plot.coefficients(fits, ax=Figure().subplots())) == texts
+
+
+@pytest.mark.parametrize("plot", [xp.plot.draws, xp.plot.unit_params, xp.plot.factors])
+def test_plots_take_fits_by_group(ax, plot):
+    options = {"n_factors": 1, "mean_group": True, "vcov": xp.Bootstrap(9)}
+    fits = {group: make_panel(seed=group).panel.pc(STATIC, **options) for group in (10, 20)}
+    title, *entries = legend(plot(fits, ax=ax))
+    assert title == fits[10].summary().splitlines()[0]
+    assert [entry[:2] for entry in entries] == ["10", "20"]
+    if plot is not xp.plot.factors:
+        assert [line.get_xdata()[0] for line in ax.lines] == [f.params["x"] for f in fits.values()]
+
+
+def test_many_groups_each_have_a_row(ax):
+    fits = {f"g{seed}": make_panel(9, 6, seed=seed).panel.fe(STATIC) for seed in range(11)}
+    assert legend(xp.plot.coefficients(fits, ax=ax)) == ["Fixed effects", "x", "z"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(fits)
+    assert_allclose(ax.lines[1].get_xdata(), [fit.params["z"] for fit in fits.values()])

@@ -3,17 +3,19 @@
 What depends on all units is summed on the workers first. Needs xpanel's plot extra.
 """
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xpanel.arrays import Floats, Ints
 from xpanel.data.panel import Panel
 from xpanel.diagnostics import aggregates
 from xpanel.diagnostics.coverage import describe
-from xpanel.errors import ModelError, PanelError
+from xpanel.errors import ModelError, PanelError, listed, warn
 from xpanel.results.compare import Fits, chosen_terms, named_fits, spelt_alike
 from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import Interval
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = ["averages", "coefficients", "coverage", "draws", "eigenvalues", "factors", "unit_params"]
 
+_N_COLOURS = 10
 _GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -36,59 +39,79 @@ def coefficients(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Estimates with their intervals, for one fit or, as `compare` takes them, several."""
-    named = named_fits(fits)
+    named, title = _legend_entries(fits)
     alike = spelt_alike(list(named.values()), lambda fit: fit.tidy(level, interval=interval))
-    tables = dict(zip(named, alike, strict=True))
-    shown, ax = chosen_terms(list(tables.values()), terms), _axes(ax)
-    offsets = (np.arange(len(tables)) - (len(tables) - 1) / 2) * 0.6 / len(tables)
+    shown, series = chosen_terms(alike, terms), dict(zip(named, alike, strict=True))
+    if len(series) > _N_COLOURS:  # as by= may give: a row for each fit, and a colour for each term
+        every = pd.concat(series)
+        series, shown = {term: every.xs(term, level=1) for term in shown}, list(series)
+    ax = _axes(ax, n_rows=len(shown))
+    offsets = (np.arange(len(series)) - (len(series) - 1) / 2) * 0.6 / len(series)
     points = []
-    for table, offset in zip(tables.values(), offsets, strict=True):
+    for table, offset in zip(series.values(), offsets, strict=True):
         rows, heights = table.reindex(shown), np.arange(len(shown)) + offset
         points += ax.plot(rows["estimate"], heights, "o")
         ax.hlines(heights, rows["lower"], rows["upper"], color=points[-1].get_color())
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(range(len(shown)), map(_as_text, shown))
     ax.set(xlabel=f"Estimate and {100 * level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
-    if len(tables) > 1:
-        ax.legend(points, map(_as_text, tables))
-    return ax
+    return _with_legend(ax, dict(zip(series, points, strict=True)), title)
 
 
 def draws(
-    fit: Result, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    fit: Fits, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """The bootstrap distribution of a coefficient, by default the first."""
-    term = _one_term(fit, term)
-    values, ax = fit.draws[term].dropna(), _axes(ax)
-    lower, upper = fit.conf_int(level, interval="percentile").loc[term]
-    ax.hist(values, bins=min(60, int(np.sqrt(len(values))) + 1))
-    ax.axvspan(lower, upper, color="0.9", zorder=0, label=f"{100 * level:g}% percentile interval")
-    ax.axvline(fit.params[term], color="black", label="Estimate")
+    """The bootstrap distribution of a coefficient, by default the first, in each fit."""
+    term, named, title = _having(fit, term)
+    values, ax = {name: one.draws[term].dropna() for name, one in named.items()}, _axes(ax)
+    entries: dict[str, Any] = {}
+    for index, (name, one) in enumerate(named.items()):
+        n_bins = min(60, int(np.sqrt(len(values[name]))) + 1)
+        lower, upper = one.conf_int(level, interval="percentile").loc[term]
+        if len(named) == 1:
+            ax.hist(values[name], bins=n_bins)
+            band = ax.axvspan(lower, upper, color="0.9", zorder=0)
+            entries[f"{100 * level:g}% percentile interval"] = band
+            entries["Estimate"] = ax.axvline(one.params[term], color="black")
+        else:
+            ax.hist(values[name], bins=n_bins, histtype="step", color=f"C{index}")
+            ax.axvspan(lower, upper, color=f"C{index}", alpha=0.08, linewidth=0, zorder=0)
+            entries[name] = ax.axvline(one.params[term], color=f"C{index}")
     ax.set(xlabel=_as_text(term), ylabel="Bootstrap draws")
-    ax.legend()
-    return ax
+    return _with_legend(
+        ax, entries, title if len(named) > 1 else _in_full(next(iter(named)), title)
+    )
 
 
-def unit_params(fit: Result, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def unit_params(fit: Fits, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The distribution of a mean group's slopes on one term, by default the first."""
-    term = _one_term(fit, term)
+    term, named, title = _having(fit, term)
+    histograms = [_slope_histogram(one, term) for one in named.values()]
+    ax, entries, is_alone = _axes(ax), {}, len(named) == 1
+    for index, ((name, one), histogram) in enumerate(zip(named.items(), histograms, strict=True)):
+        ax.stairs(*histogram, fill=is_alone, color=f"C{index}")
+        entries[name] = ax.axvline(one.params[term], color="black" if is_alone else f"C{index}")
+    beyond = sum(one.n_units for one in named.values()) - sum(h[0].sum() for h in histograms)
+    ax.set(xlabel=_as_text(term), ylabel=f"Units ({beyond:,} further out)" if beyond else "Units")
+    return _with_legend(ax, entries, title)
+
+
+def _slope_histogram(fit: Result, term: str) -> tuple[Ints, Floats]:
     spread = fit.std_errors[term] * np.sqrt(fit.n_units)
     n_bins = min(80, int(np.sqrt(fit.n_units)) + 1)
-    slopes = fit.unit_params.sel(term=term)
-    counts, edges = aggregates.histogram(slopes, fit.params[term], spread, n_bins)
-    ax = _axes(ax)
-    ax.stairs(counts, edges, fill=True)
-    ax.axvline(fit.params[term], color="black", label="Mean group")
-    beyond = fit.n_units - counts.sum()
-    ax.set(xlabel=_as_text(term), ylabel=f"Units ({beyond:,} further out)" if beyond else "Units")
-    ax.legend()
-    return ax
+    return aggregates.histogram(fit.unit_params.sel(term=term), fit.params[term], spread, n_bins)
 
 
-def factors(fit: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """The principal components of an `ife`, `pc` or `cupfm` fit, over time."""
-    table = fit.factors.to_pandas()
-    return _over_time(table.add_prefix("Factor "), "Factor, scaled to mean square one", ax)
+def factors(fit: Fits, *, ax: "Axes | None" = None) -> "Axes":
+    """The principal components of one or several `ife`, `pc` or `cupfm` fits, over time."""
+    named, title = _legend_entries(fit)
+    tables = [
+        one.factors.to_pandas().add_prefix(f"{name}, factor " if len(named) > 1 else "Factor ")
+        for name, one in named.items()
+    ]
+    title = title if len(named) > 1 else _in_full(next(iter(named)), title)
+    table = pd.concat(tables, axis=1).sort_index()
+    return _over_time(table, "Factor, scaled to mean square one", ax, title)
 
 
 def averages(
@@ -104,13 +127,13 @@ def eigenvalues(count: FactorCount, *, ax: "Axes | None" = None) -> "Axes":
         raise ModelError("Give what ds.panel.n_factors(...) returns.")
     ax = _axes(ax)
     ax.plot(count.eigenvalues.index, count.eigenvalues, "o-", color="0.3")
+    entries = {}
     for index, (chosen, criteria) in enumerate(count.choices.groupby(count.choices)):
-        label = f"{chosen}, by {', '.join(criteria.index)}"
-        ax.axvline(chosen + 0.5, color=f"C{index}", linestyle="--", label=label)
+        label = textwrap.fill(f"{chosen}, by {', '.join(criteria.index)}", 24)
+        entries[label] = ax.axvline(chosen + 0.5, color=f"C{index}", linestyle="--")
     ax.set(xlabel="Factor", ylabel="Share of variance", xticks=count.eigenvalues.index)
     ax.set_ylim(bottom=0)
-    ax.legend(title="Number of factors")
-    return ax
+    return _with_legend(ax, entries, "Number of factors")
 
 
 def coverage(
@@ -129,19 +152,60 @@ def coverage(
     return ax
 
 
-def _over_time(table: pd.DataFrame, ylabel: str, ax: "Axes | None") -> "Axes":
+def _over_time(
+    table: pd.DataFrame, ylabel: str, ax: "Axes | None", title: str | None = None
+) -> "Axes":
     ax = _axes(ax)
     lines = ax.plot(table.index, table.to_numpy(float), marker="." if len(table) <= 60 else None)
     if table.index.dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="Period", ylabel=ylabel)
-    if lines:
-        ax.legend(lines, map(_as_text, table.columns))
+    return _with_legend(ax, dict(zip(table.columns, lines, strict=True)), title)
+
+
+def _legend_entries(fits: Fits) -> tuple[dict[str, Result], str | None]:
+    """The fits by name. Each name has its method, unless the legend's title has the only one."""
+    named = named_fits(fits)
+    methods = [fit._record.title for fit in named.values()]
+    if not isinstance(fits, Mapping) and len(set(methods)) == len(methods):
+        return dict(zip(methods, named.values(), strict=True)), None
+    if len(set(methods)) == 1:
+        return named, methods[0]
+    return {_in_full(name, fit._record.title): fit for name, fit in named.items()}, None
+
+
+def _in_full(name: str, method: str | None) -> str:
+    return name if method in (None, name) else f"{name}: {method}"
+
+
+def _having(fits: Fits, term: str | None) -> tuple[str, dict[str, Result], str | None]:
+    """A term, by default the first, and the `_legend_entries` of the fits that have it."""
+    named, title = _legend_entries(fits)
+    tables = [fit.tidy() for fit in named.values()]
+    term = chosen_terms(tables, None if term is None else [term])[0]
+    if lacking := [name for name, fit in named.items() if term not in fit.params]:
+        warn(f"These fits have no term {term!r}, and are not drawn: {listed(lacking)}.")
+    return term, {name: fit for name, fit in named.items() if name not in lacking}, title
+
+
+def _with_legend(ax: "Axes", entries: Mapping[str, Any], title: str | None = None) -> "Axes":
+    """Beside the axes, where it can cover nothing."""
+    if not entries:
+        return ax
+    legend = ax.legend(
+        list(entries.values()),
+        list(map(_as_text, entries)),
+        title=title and _as_text(title),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        alignment="left",
+    )
+    if ax.figure.figure.get_layout_engine() is None:  # nothing else would make room for it
+        left, bottom, width, height = ax.get_position().bounds
+        room = legend.get_window_extent().width / ax.figure.bbox.width
+        ax.set_position((left, bottom, max(width - room, width / 2), height))
     return ax
-
-
-def _one_term(fit: Result, term: str | None) -> str:
-    return chosen_terms([fit.tidy()], None if term is None else [term])[0]
 
 
 def _as_text(label: str) -> str:
@@ -149,11 +213,11 @@ def _as_text(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: "Axes | None", n_rows: int = 0) -> "Axes":
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError:
         raise PanelError("Plots need matplotlib. Install xpanel with its plot extra.") from None
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(layout="constrained", figsize=(8, max(4.5, 0.22 * n_rows)))[1]

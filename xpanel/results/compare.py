@@ -14,6 +14,7 @@ from xpanel.errors import ModelError, nearest_names, require_count
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.result import Result
+from xpanel.results.summary import notation
 
 Fits: TypeAlias = Result | Sequence[Result] | Mapping[str, Result]
 
@@ -49,7 +50,7 @@ class Table:
 
     def to_text(self) -> str:
         lines = self._layout("simple", str)
-        rule = "-" * len(lines[1])
+        rule = "-" * max(map(len, [*lines, self._note]))
         lines.insert(2 + len(self._estimates), rule)
         return "\n".join([rule, lines[0], rule, *lines[2:], rule, self._note])
 
@@ -120,7 +121,7 @@ def compare(
     stars
         The p-values below which an estimate gains a star; `[]` for none.
     digits
-        The number of decimals.
+        The number of decimals. A column has more if a standard error would round to zero.
     """
     columns, labels, digits = named_fits(fits), labels or {}, require_count("digits", digits)
     stars = stars or ()
@@ -131,6 +132,8 @@ def compare(
     shown = chosen_terms(tables, terms)
     chosen_terms(tables, [name for name in labels if name not in outcomes])
 
+    visible = [table[table.index.isin(shown)] for table in tables]
+    notations = [notation(t["estimate"], t["std_error"], digits, significant=1) for t in visible]
     rows: dict[str, list[tuple[str, str]]] = {}
     for term in shown:
         cells = rows.setdefault(labels.get(term, term), [("", "")] * len(tables))
@@ -141,7 +144,8 @@ def compare(
                 raise ModelError(f"Two terms of one fit are labelled {labels.get(term, term)!r}.")
             estimate, error, pvalue = table.loc[term, ["estimate", "std_error", "pvalue"]]
             marks = "*" * sum(pvalue < level for level in stars)
-            cells[index] = (_rounded(estimate, digits) + marks, f"({_rounded(error, digits)})")
+            number = notations[index]
+            cells[index] = (_written(estimate, number) + marks, f"({_written(error, number)})")
     estimates = [
         [start, *part]
         for label, cells in rows.items()
@@ -207,16 +211,13 @@ def _facts(fit: Result, digits: int) -> dict[str, str]:
     for name, value in fit.statistics.items():
         label = _STATISTICS.get(name)
         if label:
-            facts[label] = f"{value:,.0f}" if value % 1 == 0 else _rounded(value, digits)
+            facts[label] = f"{value:,.0f}" if value % 1 == 0 else f"{value:.{digits}f}"
     facts |= {f"{test.name}, p-value": f"{test.pvalue:.3f}" for test in fit.tests.values()}
     return facts if fit.converged else facts | {"Converged": "no"}
 
 
-def _rounded(value: float, digits: int) -> str:
-    """Never 0.000 for a number that is not zero."""
-    if not math.isfinite(value):
-        return "n/a"
-    return f"{value:.{digits}f}" if round(value, digits) or not value else f"{value:.1e}"
+def _written(value: float, number: Callable[[float], str]) -> str:
+    return number(value) if math.isfinite(value) else "n/a"
 
 
 def _markdown(text: str) -> str:

@@ -40,7 +40,8 @@ class TestResult(Output):
     @property
     def outcome(self) -> str:
         df = "" if self.df is None else f", df = {self.df}"
-        return f"statistic = {self.statistic:.4f}{df}, p-value = {self.pvalue:.4g}"
+        pvalue = "< 0.0001" if self.pvalue < 1e-4 else f"= {self.pvalue:.4f}"
+        return f"statistic = {self.statistic:.4f}{df}, p-value {pvalue}"
 
     def to_json(self) -> str:
         return document(TEST_FORMAT, self)

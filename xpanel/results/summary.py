@@ -1,13 +1,16 @@
 """A fit, or a panel's description, laid out as text and as HTML."""
 
 import html
+import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 _WIDTH = 88
+_MAX_DECIMALS = 8
+_MAX_FIXED = 1e9
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,7 +22,7 @@ class Report:
 
     def to_text(self) -> str:
         facts, table, notes = fact_lines(self.facts), _aligned(self.table), note_lines(self.notes)
-        rule = "-" * max(map(len, table))
+        rule = "-" * max(map(len, "\n".join([self.title, *facts, *table, *notes]).splitlines()))
         return "\n".join([self.title, "=" * len(rule), *facts, rule, *table, rule, *notes])
 
     def to_html(self) -> str:
@@ -54,19 +57,34 @@ class Summary(str):
 
 
 def coefficient_table(tidy: pd.DataFrame) -> pd.DataFrame:
+    number = notation(tidy["estimate"], tidy["std_error"], decimals=4, significant=2)
     columns = {
-        "Estimate": tidy["estimate"].map(_number),
-        "Std. error": tidy["std_error"].map(_number),
+        "Estimate": tidy["estimate"].map(number),
+        "Std. error": tidy["std_error"].map(number),
         "z": tidy["statistic"].map("{:.2f}".format),
         "P>|z|": tidy["pvalue"].map("{:.3f}".format),
-        "2.5%": tidy["lower"].map(_number),
-        "97.5%": tidy["upper"].map(_number),
+        "2.5%": tidy["lower"].map(number),
+        "97.5%": tidy["upper"].map(number),
     }
     return pd.DataFrame(columns)
 
 
-def _number(value: float) -> str:
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+def notation(
+    estimates: Iterable[float], std_errors: Iterable[float], decimals: int, significant: int
+) -> Callable[[float], str]:
+    """One way to write all these numbers, so that a column never mixes two.
+
+    It has more `decimals` if a standard error would have fewer `significant` digits, and an
+    exponent if no reasonable number of them would do.
+    """
+    pairs = [(abs(b), abs(se)) for b, se in zip(estimates, std_errors, strict=True)]
+    scales = [se if se > 0 else estimate for estimate, se in pairs]
+    smallest = min((scale for scale in scales if 0 < scale < math.inf), default=1.0)
+    largest = max((size for pair in pairs for size in pair if size < math.inf), default=0.0)
+    needed = significant - 1 - math.floor(math.log10(smallest))
+    if needed > max(decimals, _MAX_DECIMALS) or largest >= _MAX_FIXED:
+        return "{:.3e}".format
+    return f"{{:z.{max(decimals, needed)}f}}".format
 
 
 def fact_lines(facts: Mapping[str, str]) -> list[str]:
