@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -115,6 +117,14 @@ def test_cce_averages_x_once_and_no_generated_dummy(method, vcov, missing):
     assert "y, x, lag(y)\n" in fit.summary()
 
 
+def test_system_gmm_keeps_dummies_that_never_change():
+    ds = with_categories(make_panel(n_units=300, n_periods=6))
+    plain, formula = by_hand(ds, [*dummies(ds, CODES[1:], "nace").values()])
+    with quietly():
+        fit = ds.panel.dynamic_gmm("y ~ nace + lag(y)", system=True)
+        assert_same_fit(fit, plain.panel.dynamic_gmm(f"{formula} + lag(y)", system=True))
+
+
 def test_a_numeric_dummy_is_averaged(ds):
     assert ds.assign(d=ds.k == 2).panel.ccep("y ~ x + d + I(z > 0)").statistics["n_averages"] == 4
 
@@ -203,7 +213,9 @@ def test_an_event_study_loses_its_base_period(ds, vcov):
         fit = ds.panel.fe("y ~ C(time, base=2007):treated", vcov=vcov)
         assert_same_fit(fit, plain.panel.fe(formula, vcov=vcov), rtol=1e-7)
     assert list(fit.params.index) == [f"time[{year}]:treated" for year in years]
-    assert "time[2007]:treated" in fit.summary()
+    assert re.search(r"Base levels +time\[2007\]:treated", fit.summary())
+    assert "every level" not in fit.summary()
+    assert "every level" in ds.panel.fe("y ~ C(nace, base='02'):x").summary()
 
 
 def test_a_level_of_units_that_are_too_short_is_dropped(ds):
@@ -212,6 +224,9 @@ def test_a_level_of_units_that_are_too_short_is_dropped(ds):
         fit = ds.panel.ccep("y ~ x + nace:x")
     assert list(fit.params.index) == ["x", "nace[10]:x"]
     assert "nace[02]:x" in fit.summary()
+    with pytest.warns(xp.PanelWarning) as caught:
+        ds.panel.ccep("y ~ nace:x")
+    assert re.match(r"Dropped as absorbed .*: nace\[01\]:x\.$", str(caught[0].message))
 
 
 def test_a_column_that_half_of_the_jackknife_lacks_is_not_dropped(ds):

@@ -23,8 +23,8 @@ class Methods:
     def _fit(self, model: Model, vcov: Vcov | None) -> Result:
         return driver.fit(self._panel(), model, vcov)
 
-    def _formula(self, text: str | None) -> Formula:
+    def _formula(self, text: str | None, *, keeps_fixed: bool = False) -> Formula:
         if text is None and "formula" not in self._dataset.attrs:
             raise FormulaError("Give a formula, such as 'y ~ x1 + x2'.")
         panel, text = self._panel(), self._dataset.attrs["formula"] if text is None else text
-        return expanded(panel, parse_formula(text, panel))
+        return expanded(panel, parse_formula(text, panel), keeps_fixed=keeps_fixed)

@@ -149,7 +149,7 @@ class GmmMethods(Methods):
         """
         model = specify_dynamic_gmm(
             self._panel(),
-            self._formula(formula),
+            self._formula(formula, keeps_fixed=system),
             system=system,
             endogenous=endogenous,
             predetermined=predetermined,

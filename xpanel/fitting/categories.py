@@ -24,7 +24,8 @@ from xpanel.model.series import labels_of
 
 _EMPTY = "zero in every row that the fit can use"
 _ABSORBED = "constant over time within every unit, and so absorbed by the unit intercepts"
-_REDUNDANT = "collinear with the other levels and with what the estimator takes out"
+_REMOVED = "absorbed by the estimator's effects or averages, in the units that it can use"
+_COLLINEAR = "collinear with the other levels and with what the estimator takes out"
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,23 @@ class _NotText(Exception):
     """What a lazy array of Python objects holds shows only when it is read."""
 
 
-def expanded(panel: Panel, formula: Formula) -> Formula:
-    """The formula with a column for each level. If it has categories, this reads the data once."""
+def expanded(panel: Panel, formula: Formula, *, keeps_fixed: bool = False) -> Formula:
+    """The formula with a column for each level. If it has categories, this reads the data once.
+
+    `keeps_fixed` is for an estimator that identifies regressors which are constant over time.
+    """
     numbers: list[Term] = []
     while True:
+        crossings = [Crossing.of(term, panel, numbers) for term in formula.regressors]
         try:
-            return _expanded(
-                panel, formula, [Crossing.of(t, panel, numbers) for t in formula.regressors]
-            )
+            return _expanded(panel, formula, crossings, keeps_fixed)
         except _NotText as found:
             numbers += found.args
 
 
-def _expanded(panel: Panel, formula: Formula, crossings: list[Crossing]) -> Formula:
+def _expanded(
+    panel: Panel, formula: Formula, crossings: list[Crossing], keeps_fixed: bool
+) -> Formula:
     if not any(crossing.categories for crossing in crossings):
         return formula
     outline = replace(formula, regressors=tuple(c.without_levels for c in crossings))
@@ -95,10 +100,11 @@ def _expanded(panel: Panel, formula: Formula, crossings: list[Crossing]) -> Form
                 "use. Take the term out of the formula."
             )
         empty += [column for cell, column in columns[term] if cell not in cells.nonzero]
-        absorbed += [c for cell, c in columns[term] if cell in cells.nonzero - cells.varying]
+        if not keeps_fixed:
+            fixed = cells.nonzero - cells.varying
+            absorbed += [column for cell, column in columns[term] if cell in fixed]
     regressors = tuple(column.term for term in formula.regressors for column in columns[term])
     formula = _with_bases(replace(formula, regressors=regressors), codings.values())
-    formula = replace(formula, remarks=(*formula.remarks, *_unused_bases(formula, codings)))
     formula = _without(_without(formula, empty, _EMPTY), absorbed, _ABSORBED)
     if len(formula.regressors) > MAX_TERMS:
         raise too_many(f"its categories make {len(formula.regressors):,}")
@@ -117,14 +123,24 @@ def without_redundant(error: Unidentified, formula: Formula) -> Formula:
     slopes = {origin.numeric.expression for origin in origins.values() if origin.numeric}
     order = [k for k, expression in enumerate(formula.expressions) if k and expression in slopes]
     order += sorted(origins, key=lambda k: (len(origins[k].term.factors), origins[k].is_base, -k))
-    chosen = np.ix_([0, *order], [0, *order])
-    products = error.variation.products[pair_index(len(formula.terms))][chosen]
+    all_products = error.variation.products[pair_index(len(formula.terms))]
+    products = all_products[np.ix_([0, *order], [0, *order])]
     packed = products[np.triu_indices(len(products))][:, np.newaxis]
     is_redundant = least_squares(packed, error.variation.noise[order, np.newaxis])[1][:, 0]
     redundant = sorted(np.compress(is_redundant, order))
     if not redundant or not origins.keys() >= set(redundant):
         raise error
-    return _without(formula, [formula.terms[k] for k in redundant], _REDUNDANT)
+    terms, left = formula.terms, all_products.diagonal()
+    collinear = [k for k in redundant if left[k] > error.variation.noise[k]]
+    kept = {origin.term for k, origin in origins.items() if k not in redundant}
+    bases = [terms[k] for k in collinear if origins[k].is_base and origins[k].term in kept]
+    formula = replace(
+        formula,
+        regressors=tuple(term for term in formula.regressors if term not in bases),
+        bases=(*formula.bases, *(term.label for term in bases)),
+    )
+    formula = _without(formula, [terms[k] for k in redundant if k not in collinear], _REMOVED)
+    return _without(formula, [terms[k] for k in collinear if terms[k] not in bases], _COLLINEAR)
 
 
 def _without(formula: Formula, columns: Sequence[Term], reason: str) -> Formula:
@@ -141,8 +157,8 @@ def _without(formula: Formula, columns: Sequence[Term], reason: str) -> Formula:
                 "formula."
             )
     note = f"Dropped as {reason}: {listed(column.label for column in columns)}."
-    if reason == _REDUNDANT:
-        note += " The levels that remain are measured against these."
+    if reason == _COLLINEAR:
+        note += " That takes their coefficients to be zero, and the other levels rest on it."
     return replace(formula, regressors=kept, warnings=(*formula.warnings, note))
 
 
@@ -156,16 +172,6 @@ def _with_bases(formula: Formula, codings: Collection[Coding]) -> Formula:
         if any(category.factor in term.factors for term in contrasted)
     ]
     return replace(formula, bases=tuple(dict.fromkeys(bases)))
-
-
-def _unused_bases(formula: Formula, categories: Collection[Category]) -> list[str]:
-    return [
-        f"{category.factor.label} has a coefficient for every level that can have one, so the base "
-        "matters only if one must be dropped. For differences from the base, add the rest of "
-        "the interaction as a term."
-        for category in categories
-        if category.base and not any(b.startswith(f"{category.name}[") for b in formula.bases)
-    ]
 
 
 def _cells(outline: Formula, crossings: list[Crossing], rows: slice, tile: Tile) -> list[_Cells]:
@@ -195,10 +201,8 @@ def _crossed(
         size = max(len(labels.distinct), 1)
         places, pairs = factorize(places * size + own) if len(own) else (places, own)
         levels = labels.distinct[pairs % size]
-        if not (
-            is_category(category.factor.expression)
-            or all(isinstance(k, str | bytes) for k in levels)
-        ):
+        is_text = all(isinstance(level, str | bytes) for level in levels)
+        if not (is_text or is_category(category.factor.expression)):
             raise _NotText(category.factor)
         _require_few(term.label, len(pairs))
         cells = [(*cells[k], plain(level)) for k, level in zip(pairs // size, levels, strict=True)]

@@ -12,10 +12,8 @@ from xpanel.data.panel import Panel
 from xpanel.errors import FormulaError, nearest_names
 from xpanel.model.expressions import (
     Expression,
-    Number,
-    Operation,
-    Text,
     Variable,
+    base_of,
     is_category,
     is_one_of,
     multiplicands,
@@ -42,13 +40,6 @@ class Category(NamedTuple):
         if not isinstance(self.series, Variable):
             return self.factor.label
         return str(self.series) if self.series.lag else self.series.name
-
-    @property
-    def base(self) -> Text | Number | None:
-        match self.factor.expression:
-            case Operation("C", (_, Text() | Number() as base)):
-                return base
-        return None
 
     def dummy(self, value: object, name: str) -> Term:
         return Term(f"{self.name}[{name}]", is_one_of(self.series, value))
@@ -94,7 +85,7 @@ class Coding(NamedTuple):
 
     @classmethod
     def of(cls, category: Category, values: Collection[Any], panel: Panel) -> "Coding":
-        series, base = category.series, category.base
+        series, base = category.series, base_of(category.factor.expression)
         labels = panel.value_labels(series.name) if isinstance(series, Variable) else {}
         ordered = sorted(
             values, key=lambda v: (0, v) if isinstance(v, int | float) else (1, str(v))

@@ -129,6 +129,13 @@ def is_category(expression: Expression) -> TypeGuard[Operation]:
     return isinstance(expression, Operation) and expression.name == "C"
 
 
+def base_of(expression: Expression) -> Text | Number | None:
+    match expression:
+        case Operation("C", (_, Text() | Number() as base)):
+            return base
+    return None
+
+
 def multiplicands(*expressions: Expression) -> frozenset[tuple[Expression, int]]:
     """What is multiplied and how often, so that a * b is the same as b * a."""
     counts: Counter[Expression] = Counter()

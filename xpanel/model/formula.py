@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from xpanel.data.panel import Panel
 from xpanel.errors import FormulaError
 from xpanel.model.conditions import bound
-from xpanel.model.expressions import Expression, Variable, is_category, multiplicands
+from xpanel.model.expressions import Expression, Variable, base_of, is_category, multiplicands
 from xpanel.model.syntax import Quoted
 from xpanel.model.terms import MAX_TERMS, Term, TermReader, product
 
@@ -19,7 +19,7 @@ class Formula:
     text: str
     dependent: Term
     regressors: tuple[Term, ...]
-    remarks: tuple[str, ...] = field(default=(), repr=False)  # on what was written to no effect
+    idle: tuple[str, ...] = field(default=(), repr=False)  # notes on what was written to no effect
     warnings: tuple[str, ...] = field(default=(), repr=False)  # on columns that were dropped
     bases: tuple[str, ...] = field(default=(), repr=False)  # the levels that others are set against
 
@@ -40,6 +40,17 @@ class Formula:
         """What CCE averages by default: no generated dummy, and x for the columns of C(v):x."""
         terms = (term.origin.numeric if term.origin else term for term in self.terms)
         return list(dict.fromkeys(term for term in terms if term))
+
+    @property
+    def remarks(self) -> list[str]:
+        with_every_level = [t.origin.term for t in self.regressors if t.origin and t.origin.is_base]
+        unused_bases = [
+            f"{term.label} has a coefficient for every level, so its base changes nothing. For "
+            "differences from the base, add the rest of the interaction as a term."
+            for term in with_every_level
+            if any(base_of(factor.expression) for factor in term.factors)
+        ]
+        return [*self.idle, *unused_bases]
 
     @property
     def has_categories(self) -> bool:
