@@ -6,6 +6,7 @@
 #SBATCH --cpus-per-task=1
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=02:00:00
+#SBATCH --no-kill
 #SBATCH --signal=B:TERM@60
 set -euo pipefail
 

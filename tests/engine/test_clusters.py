@@ -1,6 +1,6 @@
 """`xpanel run` on clusters that it starts, with stand-ins for the queues' commands.
 
-`cluster/try-on-one-node.sh` does the same on a real SLURM.
+`cluster/try-on-two-nodes.sh` does the same on a real SLURM.
 """
 
 import json
@@ -20,6 +20,8 @@ import pytest
 import xpanel as xp
 from tests.jobs.test_jobs import MODELS, assert_results, write_job
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
+from xpanel.engine.clusters.keeper import Setbacks
+from xpanel.engine.clusters.options import ClusterError
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins need Linux")
 
@@ -139,16 +141,52 @@ def test_a_killed_job_resumes(folder):
 
 
 @pytest.mark.parametrize("cores", [1, 2])  # workers are named after their job in two ways
-def test_a_worker_job_that_ends_is_replaced(folder, monkeypatch, cores):
+def test_a_worker_job_that_ends_is_replaced_even_if_refused_at_first(folder, monkeypatch, cores):
+    refuse = '[ -e "$QUEUE/busy" ] && { rm "$QUEUE/busy"; echo "Not now" >&2; exit 1; }'
+    (folder.parent / "sbatch").write_text(f"#!/usr/bin/env bash\n{refuse}\n{SUBMIT}")
     monkeypatch.setitem(PLACES, "slurm", QUEUE.replace("cores = 1", f"cores = {cores}"))
     ids = folder.parent / "ids"
     with running(folder, "slurm", slow_model(10**6)) as process:
         wait_until(lambda: saved_draws(folder))
+        (folder.parent / "busy").touch()
         os.killpg(int(ids.read_text()), signal.SIGKILL)
         wait_until(lambda: len(ids.read_text().split()) == 2 or process.poll() is not None)
         assert process.poll() is None, (folder / "log").read_text()
         before = saved_draws(folder)
         wait_until(lambda: saved_draws(folder) > before)
+    assert "refused a worker job: Not now. Trying again" in (folder / "log").read_text()
+
+
+def test_a_profile_cannot_hide_a_waiting_job(folder, monkeypatch):
+    commands = {
+        "sbatch": 'echo 7 | tee -a "$QUEUE/ids"',
+        "squeue": 'echo >>"$QUEUE/asked"; [ -n "$SQUEUE_PARTITION" ] || echo 7',
+        "scancel": '[ -n "$SCANCEL_PARTITION" ] || echo "$1" >>"$QUEUE/cancelled"',
+    }
+    for name, body in commands.items():
+        (folder.parent / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        monkeypatch.setenv(f"{name.upper()}_PARTITION", "another")
+    (folder.parent / "asked").touch()
+    with running(folder, "slurm", MODELS) as process:
+        wait_until(lambda: len((folder.parent / "asked").read_text()) > 1)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(120) == 143
+    assert [(folder.parent / name).read_text() for name in ("ids", "cancelled")] == ["7\n"] * 2
+
+
+@pytest.mark.parametrize(
+    ("has_worked", "is_passing", "hours"), [(False, False, 0), (False, True, 6), (True, False, 6)]
+)
+def test_tries_grow_further_apart_and_end(has_worked, is_passing, hours):
+    setbacks, times = Setbacks(), [0.0]
+    if has_worked:
+        setbacks.clear()
+    with pytest.raises(ClusterError, match=r"in \d+ tries. Why"):
+        while True:
+            setbacks.note("Why", times[-1], is_passing=is_passing, has_jobs=False)
+            times.append(setbacks.next_try)
+    assert times[:3] == [0, 4, 12]
+    assert hours * 3600 < times[-1] <= hours * 3600 + 300
 
 
 @pytest.mark.parametrize(

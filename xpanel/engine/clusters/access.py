@@ -18,6 +18,7 @@ WORKER_ENVIRONMENT = {
     "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",
     **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")},
 }
+_LOSSES_PER_TASK = 10  # of its worker, before the task is blamed; nodes fail for other reasons too
 _GIVE_UP_SECONDS = 60  # for a worker that finds no scheduler
 
 
@@ -53,6 +54,7 @@ class Access:
 def access(options: Started, shared_folder: Path) -> Iterator[Access]:
     """The credentials are files that only this user can read, and go when the cluster does."""
     settings: dict[str, Any] = {"distributed.worker.http.routes": []}
+    settings["distributed.scheduler.allowed-failures"] = _LOSSES_PER_TASK
     if not options.dashboard:
         settings["distributed.scheduler.http.routes"] = []
     with (

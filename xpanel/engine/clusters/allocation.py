@@ -52,7 +52,7 @@ def allocation_cluster(options: Allocation, access: Access, logs: Path) -> Itera
 
 def _srun_command(options: Allocation, access: Access, address: str) -> list[str]:
     cores = int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
-    command = ["srun", f"--cpus-per-task={cores}", "--kill-on-bad-exit=0"]
+    command = ["srun", f"--cpus-per-task={cores}", "--kill-on-bad-exit=0", "--no-kill"]
     command += [sys.executable, "-m", "distributed.cli.dask_worker", address]
     command += ["--nworkers", str(cores), "--nthreads", "1", "--protocol", access.protocol]
     if megabytes := os.environ.get("SLURM_MEM_PER_CPU"):

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 
 from xpanel.engine.clusters.access import NO_DASHBOARD, Access, access, security_from
 from xpanel.engine.clusters.allocation import allocation_cluster
+from xpanel.engine.clusters.keeper import COMMANDS
 from xpanel.engine.clusters.options import (
     Allocation,
     ClusterError,
@@ -27,7 +28,7 @@ from xpanel.engine.clusters.options import (
     Started,
     Threads,
 )
-from xpanel.engine.clusters.queue import COMMANDS, queue_cluster
+from xpanel.engine.clusters.queue import queue_cluster
 from xpanel.engine.progress import logger
 
 _CONNECT_SECONDS = 30
