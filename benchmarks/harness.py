@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import xarray as xr
+from zarr.codecs import BloscCodec, Crc32cCodec
 
 import xpanel as xp
 
@@ -84,9 +85,20 @@ def stored(ds: xr.Dataset) -> Iterator[Path]:
         yield Path(folder) / "panel.zarr"
 
 
+def _write_plainly(store: Path) -> None:
+    """Plain xarray is slow on the small parts of xpanel's files, which would flatter a fit."""
+    ds = xp.open_panel(store)
+    ds = xr.Dataset({name: ds.variables[name] for name in ds.data_vars})
+    codecs = [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()]
+    encoding = {name: {"compressors": codecs} for name in ds}
+    ds.to_zarr(store.with_suffix(".plain"), consolidated=False, encoding=encoding)
+
+
 def read_once(store: Path) -> None:
-    """The yardstick: plain xarray and Dask read and sum every array."""
-    ds = xr.open_zarr(store, consolidated=False, create_default_indexes=False)
+    """The yardstick: plain xarray and Dask read and sum the same data in a plain store."""
+    if not store.with_suffix(".plain").exists():  # the round that warms up pays for this
+        _write_plainly(store)
+    ds = xr.open_zarr(store.with_suffix(".plain"), consolidated=False)
     dask.compute([array.data.sum() for array in ds.data_vars.values()])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from packaging.version import Version
 
 import xpanel as xp
 from tests.panels import DYNAMIC, STATIC, assert_same_fit, make_panel
@@ -32,8 +33,15 @@ def test_a_store_and_a_panel_in_memory(stored):
     opened, backwards = stored(ds[["y", "z"]]), ds.x.isel(unit=slice(None, None, -1))
     with pytest.raises(ValueError, match="set_xindex"):
         opened.assign(x=backwards)
-    for joined in (opened.assign(x=ds.x), opened.set_xindex("unit").assign(x=backwards)):
-        assert_same_fit(joined.panel.ccep(STATIC), ds.panel.ccep(STATIC))
+    joined = opened.set_xindex("unit").assign(x=backwards)
+    assert_same_fit(joined.panel.ccep(STATIC), ds.panel.ccep(STATIC))
+
+
+@pytest.mark.skipif(Version(xr.__version__) < Version("2026.9"), reason="it asks for set_xindex")
+def test_a_store_takes_a_variable_in_memory_with_the_same_ids(stored):
+    ds = make_panel()
+    joined = stored(ds[["y", "z"]]).assign(x=ds.x)
+    assert_same_fit(joined.panel.ccep(STATIC), ds.panel.ccep(STATIC))
 
 
 def test_a_stores_output_reaches_pandas_with_its_ids(stored):

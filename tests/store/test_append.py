@@ -32,15 +32,15 @@ def append(tmp_path, value, firm=7):
         ([2**53, 0, 3], "uint64"),
         ([True, False, True], "bool"),
         (["2001-01-01T10:11:12.000013", "NaT", np.datetime64("2003-01-01", "us")], "M8[ns]"),
-        ([" NA", " NA", " NA"[1:]], np.dtypes.StringDType()),
-        (["a", "a", "a"], np.dtypes.StringDType()),  # it does not vary, yet is by period
+        ([" NA", " NA", "NA"], "T"),
+        (["a", "a", "a"], "T"),  # it does not vary, yet is by period
     ],
 )
 def test_dtypes_and_attributes_are_kept(values, dtype, tmp_path):
     before = panel(values[:2], dtype)
     xp.save_panel(before, tmp_path / "s.zarr")
     ds = append(tmp_path, values[2])
-    np.testing.assert_array_equal(ds.v.to_numpy(), np.array([values], dtype), strict=True)
+    np.testing.assert_array_equal(ds.v.to_numpy(), np.array([values], dtype), strict=dtype != "T")
     assert (ds.unit.dtype, ds.time.dtype) == ("int32", "int16")
     assert (ds.attrs, ds.v.attrs) == (before.attrs, before.v.attrs)
 

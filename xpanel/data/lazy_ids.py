@@ -4,8 +4,10 @@ Without an index, xarray matches arrays of one length by position, and overwrite
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
@@ -77,6 +79,13 @@ class LazyIds(xr.Index):
 
     def _holding(self, ids: pd.Index) -> Self:
         return type(self)(self._name, xr.Variable(self._ids.dims, ids.to_numpy(), self._ids.attrs))
+
+
+@cache
+def xarray_knows_text() -> bool:
+    """Older versions cannot compare NumPy's strings of any length, so they get objects."""
+    text = xr.Variable("unit", np.array(["a"], np.dtypes.StringDType()))
+    return bool(text.equals(text.copy()))
 
 
 def with_lazy_ids(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:
