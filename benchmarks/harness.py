@@ -96,7 +96,7 @@ def _write_plainly(store: Path) -> None:
 
 def read_once(store: Path) -> None:
     """The yardstick: plain xarray and Dask read and sum the same data in a plain store."""
-    if not store.with_suffix(".plain").exists():  # the round that warms up pays for this
+    if not store.with_suffix(".plain").exists():  # so do not time the first call
         _write_plainly(store)
     ds = xr.open_zarr(store.with_suffix(".plain"), consolidated=False)
     dask.compute([array.data.sum() for array in ds.data_vars.values()])

@@ -35,6 +35,7 @@ def call(store: Path, *names: str) -> None:
 
 def read() -> None:
     def against_one_read(store: Path, name: str) -> None:
+        read_once(store)  # the first makes the plain copy
         work = {name: partial(call, store, name), "read and sum": partial(read_once, store)}
         timers = {label: partial(seconds, task) for label, task in work.items()}
         compare(f"{name}, 1 million x 30 (target: at most 10)", timers, 4, warm_up=name == "fe")

@@ -1,0 +1,76 @@
+"""What a store's layout costs: `python benchmarks/stores.py [width adding memory workers]`."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from distributed import Client
+from harness import compare, in_fresh_process, run, seconds, stored
+
+import xpanel as xp
+
+
+def fit(store: Path, formula: str = "y ~ lag(y) + x") -> None:
+    xp.open_panel(store).panel.ccepbc(formula, vcov="cluster")
+
+
+def width() -> None:
+    ds = xp.simulate.de_vos_everaert(200_000)[["y", "x", "g"]]
+    with tempfile.TemporaryDirectory() as folder:
+        frame = ds.to_dataframe().reset_index()
+        others = pd.DataFrame(np.zeros((len(frame), 297), "int8")).add_prefix("v")
+        pd.concat([frame, others], axis=1).to_parquet(table := Path(folder, "t.parquet"))
+        timers = {}
+        for name, columns in (("300 columns", None), ("3 columns", list(ds))):
+            xp.ingest(table, store := Path(folder, name), unit="unit", time="time", columns=columns)
+            timers[name] = partial(seconds, partial(fit, store))
+        compare("Opening and ccepbc, 200,000 x 21 (target: at most 1.3)", timers, 9)
+
+
+def with_regressors(n_units: int, count: int) -> xr.Dataset:
+    ds = xp.simulate.de_vos_everaert(n_units, 40)[["y"]]
+    draws = (xp.simulate.de_vos_everaert(n_units, 40, seed=n + 1).x for n in range(count))
+    return ds.assign({f"x{n}": x for n, x in enumerate(draws)})
+
+
+def adding() -> None:
+    def add_one(store: Path) -> None:
+        ds = xp.open_panel(store)
+        xp.save_panel(ds.assign(twice=2 * ds.y), store, overwrite=True)
+
+    with stored(with_regressors(200_000, 11)) as wide, stored(with_regressors(200_000, 0)) as slim:
+        stores = {"12 variables": wide, "1 variable": slim}
+        timers = {name: partial(seconds, partial(add_one, store)) for name, store in stores.items()}
+        compare("Adding a variable to a store, 200,000 x 41", timers, 5)
+
+
+def memory() -> None:
+    with stored(with_regressors(500_000, 11)) as store:
+        formula = "y ~ lag(y) + " + " + ".join(f"x{n}" for n in range(11))
+        _, peak = in_fresh_process(fit, store, formula)
+        print(f"ccepbc with 12 variables, 500,000 x 41: {peak:.2f} GB (target: at most 0.6)")
+
+
+def workers() -> None:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with (
+        stored(xp.simulate.de_vos_everaert(4_000_000)[["y", "x"]]) as store,
+        Client(n_workers=2, threads_per_worker=1, **options) as client,
+    ):
+
+        def on_processes() -> None:
+            with client.as_current():
+                fit(store)
+
+        timers = {
+            "two processes of a plain Client": partial(seconds, on_processes),
+            "threads": partial(seconds, partial(fit, store)),
+        }
+        compare("ccepbc, 4 million x 21 (target: at most 1.3)", timers, 7)
+
+
+if __name__ == "__main__":
+    run(width, adding, memory, workers)
