@@ -145,6 +145,13 @@ def test_each_of_statas_formats_keeps_its_calendar(layout, numbers, expected, tm
     assert periods == [pd.Timestamp(p) if isinstance(p, str) else p for p in expected]
 
 
+def test_statas_years_are_appended_to_a_store_whose_years_are_dates(tmp_path):
+    xp.ingest(save(tmp_path, "firm,year,x\n1,2000-01-01,1\n"), tmp_path / "s.zarr", **KEYS)
+    pyreadstat.write_dta(one_unit(x=[2]), tmp_path / "t.dta", variable_format={"year": "%ty"})
+    xp.ingest(tmp_path / "t.dta", tmp_path / "s.zarr", **KEYS, append=True)
+    assert xp.open_panel(tmp_path / "s.zarr").time.dt.year.values.tolist() == [2000, 2001]
+
+
 def test_dates_outside_the_years_1_to_9999(tmp_path):
     frame, path = one_unit(listed=[20010131.0, -1e6], never=[1e15, 0]), tmp_path / "t.dta"
     pyreadstat.write_dta(frame, path, variable_format={"listed": "%td", "never": "%td"})

@@ -82,3 +82,10 @@ def test_a_fit_that_loses_many_rows_to_a_regular_gap_says_so():
     assert "freq='observed'" in str(fit.summary())
     assert ds.panel.fe(STATIC).nobs == 40 * 24  # without lags, nothing is lost
     assert make_panel().drop_isel(time=[5, 14]).panel.fe(DYNAMIC).nobs == 40 * 19
+
+
+def test_gmm_also_loses_a_difference_after_each_gap():
+    ds = make_panel(400).isel(time=slice(15))
+    ds = ds.assign_coords(time=pd.bdate_range("2024-01-01", periods=15))
+    with pytest.warns(xp.PanelWarning, match="2 gaps .* up to 1,600 rows"):
+        ds.panel.dynamic_gmm(DYNAMIC, max_lags=1)

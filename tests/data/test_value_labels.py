@@ -147,3 +147,14 @@ def test_labels_in_tables_of_other_shapes(tmp_path):
     long = write(tmp_path / "t.dta", firm=1, year="2001", q=["Q2", "Q3"], k="emp", value=[5, 6])
     ds = xp.read_table(long, unit="firm", time=["year", "q"], indicator="k")
     assert (ds.emp.values.tolist(), ds.time.dt.month.values.tolist()) == ([[5, 6]], [4, 7])
+
+
+def test_categories_and_conditions_go_by_the_labels(tmp_path):
+    firm, year = np.divmod(np.arange(60), 6)
+    size = np.random.default_rng(0).choice(["large", "small"], 60)
+    y = 2 * (size == "small") + firm + np.random.default_rng(1).normal(0, 0.01, 60)
+    ds = xp.read_table(write(tmp_path / "t.dta", firm=firm, year=year, g=size, y=y), **KEYS)
+    params = ds.panel.fe("y ~ C(g)").params
+    assert "small" in params.index[0]
+    assert params.item() == pytest.approx(2, abs=0.02)
+    assert ds.panel.fe('y ~ I(g == "small")').params.item() == pytest.approx(params.item())

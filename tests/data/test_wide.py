@@ -119,7 +119,8 @@ def test_stubs():
         {"firm": [7, 8], "emp1990": [1, 2], "emp1992": [3.5, 4], "Emp1991": ["5", None]}
         | {"co2_1990": [6, 7], "co2_1991": [8, 9], "gdp1960": [1, 2], "sector": ["x", "y"]}
     )
-    ds = xp.from_dataframe(wide, **KEYS, wide=True)
+    with pytest.warns(xp.PanelWarning, match="'gdp1960' is taken as .* the same in every period"):
+        ds = xp.from_dataframe(wide, **KEYS, wide=True)
     assert list(ds) == ["emp", "co2", "gdp1960", "sector"]
     assert_array_equal(ds.emp, [[1, 5, 3.5], [2, NAN, 4]])
     assert_array_equal(ds.co2, [[6, 8, NAN], [7, 9, NAN]])
@@ -132,7 +133,15 @@ def test_stubs():
 
 
 @pytest.mark.parametrize(
-    "periods", [[1990, 1991], ["X1990", "X1991"], pd.period_range("2001Q4", periods=2, freq="Q")]
+    "periods",
+    [
+        [1990, 1991],
+        [1, 2],
+        ["1990", "1991 (p)"],
+        pd.MultiIndex.from_product([["x"], [1990, 1991]]),
+        ["X1990", "X1991"],
+        pd.period_range("2001Q4", periods=2, freq="Q"),
+    ],
 )
 def test_a_pivoted_frame(periods):
     wide = pd.DataFrame([[1.0, 2], [3, 4]], pd.Index(["a", "b"], name="firm"), periods)
@@ -193,6 +202,13 @@ def test_every_shape_gives_the_long_tables_panel_in_any_batches(seed, tmp_path, 
         frame.sample(frac=1, random_state=seed).to_parquet(tmp_path / "t.parquet")
         ds = through_a_store(tmp_path / "t.parquet", tmp_path / "s.zarr", **options)
         assert_same_panel(ds[list("xyz")], expected)
+
+
+def test_a_total_and_an_indicator_in_two_spellings_are_pointed_out(tmp_path):
+    with pytest.warns(xp.PanelWarning, match="'Total' in line 3 .* taken as a unit"):
+        xp.read_table(save(tmp_path, "firm,1990,1991\na,1,2\nTotal,1,2\n"), **KEYS, wide=True)
+    with pytest.warns(xp.PanelWarning, match="'emp' and 'EMP'"):
+        xp.read_table(save(tmp_path, "firm,year,k,v\na,1,emp,2\na,2,EMP,3"), **KEYS, indicator="k")
 
 
 def test_the_commands(tmp_path):

@@ -45,6 +45,8 @@ def from_dataframe(
         raise DataError(f"Expected a pandas DataFrame, not {type(df).__name__}. Convert it first.")
     options = Options.of(locals())
     keys = options.header_keys
-    levels = [key for key in (*keys.ids, *keys.time) if key not in df and key in df.index.names]
+    levels = [
+        key for key in (*keys.ids, *keys.time) if key not in df.columns and key in df.index.names
+    ]
     table = FrameTable(df.reset_index(levels) if levels else df, keys)
     return build_panel([as_long(table, options)], options)

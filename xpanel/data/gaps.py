@@ -27,9 +27,13 @@ class Spacing:
 
     def add(self, has_row: Mask) -> None:
         """Takes a (unit, period) array."""
-        cells = np.flatnonzero(has_row)
-        intervals = np.diff(cells)[np.diff(cells // has_row.shape[1]) == 0]
-        self._counts += np.bincount(intervals, minlength=len(self._counts))
+        # Each spell starts at one change and ends at the next, and most units have few spells.
+        changes = np.flatnonzero(np.diff(has_row, prepend=False, append=False))
+        starts, ends = changes[::2], changes[1::2]
+        is_same_unit = np.diff(starts // (has_row.shape[1] + 1)) == 0
+        breaks = (starts[1:] - ends[:-1])[is_same_unit]
+        self._counts += np.bincount(breaks + 1, minlength=len(self._counts))
+        self._counts[1] += (ends - starts - 1).sum()
 
     def check(self, column: str) -> None:
         """Objects if units keep to a coarser step than the calendar, each from its own start."""

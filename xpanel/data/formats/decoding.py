@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
+import numpy as np
+
 from xpanel.errors import DataError
 from xpanel.files.locations import Location
 
@@ -50,7 +52,8 @@ class Lines:
             lines = self._assume_western(lines, undecoded.start())
         if lines and not lines.endswith("\n"):
             lines += "\n"
-        self.count += lines.count("\n")
+        # On a block, NumPy counts several times as fast as str does.
+        self.count += int(np.count_nonzero(np.frombuffer(lines.encode(), np.uint8) == ord("\n")))
         return lines
 
     @property

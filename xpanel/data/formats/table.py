@@ -5,6 +5,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -111,6 +112,7 @@ def tidy_name(cell: object) -> str:
     return "" if cell is None else " ".join(unicodedata.normalize("NFC", str(cell)).split())
 
 
+@lru_cache(2**14)
 def folded_name(name: str) -> str:
     return tidy_name(name).casefold()
 

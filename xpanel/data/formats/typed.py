@@ -27,7 +27,7 @@ from xpanel.files.locations import Location
 
 class FrameTable(Table):
     def __init__(self, frame: pd.DataFrame, keys: Keys) -> None:
-        self.header = [str(column) for column in frame.columns]
+        self.header = [_heading(column, is_wide=not keys.time) for column in frame.columns]
         notes = Notes(self, keys)  # a download keeps them on its way through pandas
         if len(frame) and notes.may_be_one(_last_rows(frame, 1)[0][1]):
             frame = frame.iloc[
@@ -45,6 +45,13 @@ class FrameTable(Table):
         for start in range(0, len(self._frame), size):
             arrays = [from_series(column.iloc[start : start + size], self) for column in columns]
             yield Batch(self._frame.index[start : start + size], arrays, start / len(self._frame))
+
+
+def _heading(column: object, is_wide: bool) -> str:
+    """`unstack` makes headings such as ("emp", 1990)."""
+    if is_wide and isinstance(column, tuple):
+        return "_".join(filter(None, map(str, column)))
+    return str(column)
 
 
 def _last_rows(frame: pd.DataFrame, count: int) -> list[Row]:

@@ -4,7 +4,7 @@ import string
 import unicodedata
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -89,7 +89,8 @@ def _bytes(text: pa.Array) -> tuple[AnyArray, AnyArray]:
         return np.empty(0, np.uint8), np.zeros(1, np.int32)
     _, bounds, content = text.buffers()
     bounds = np.frombuffer(bounds, np.int32, len(text) + 1, 4 * text.offset)
-    return np.frombuffer(content or b"", np.uint8)[bounds[0] : bounds[-1]], bounds - bounds[0]
+    content = np.frombuffer(content or b"", np.uint8)[bounds[0] : bounds[-1]]
+    return content, bounds - bounds[0] if bounds[0] else bounds
 
 
 def has_byte(text: pa.Array, sign: str) -> bool:
@@ -123,11 +124,16 @@ def normalized(text: pa.Array, form: str) -> pa.Array:
 
 def without(text: pa.Array, markers: Sequence[str]) -> pa.Array:
     """Null for every cell that is one of the `markers`."""
-    shortest = np.diff(_bytes(text)[1]).min(initial=2**31 - 1)
-    if not (markers := [marker for marker in markers if len(marker.encode()) >= shortest]):
+    shortest = pc.min(pc.binary_length(text)).as_py() or 0
+    if not len(possible := _at_least(shortest, tuple(markers))):
         return text
-    is_marker = pc.is_in(text, pa.array(markers, pa.string()))
+    is_marker = pc.is_in(text, possible)
     return pc.if_else(is_marker, NO_TEXT, text) if is_marker.true_count else text
+
+
+@lru_cache(256)
+def _at_least(n_bytes: int, markers: tuple[str, ...]) -> pa.Array:
+    return pa.array([marker for marker in markers if len(marker.encode()) >= n_bytes], pa.string())
 
 
 def plain_spellings(text: pa.Array) -> AnyArray:

@@ -57,7 +57,7 @@ class CheckedTables:
         names = choose_variables(tables, options)
         text = among(options.text, [*options.keys, *names])
         self._found = {table: locate([*options.keys, *names], table) for table in tables}
-        self.ids = [IdColumn(name, self._facts(name), name in text) for name in options.ids]
+        self.ids = [IdColumn(n, self._facts(n), n in text, options.wide) for n in options.ids]
         self._periods = PeriodColumn(options, self._facts(options.time))
         self.variables = [Variable(n, self._facts(n), options, n in text) for n in names]
         self._keys: list[IdColumn | PeriodColumn] = [*self.ids, self._periods]

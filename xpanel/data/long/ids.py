@@ -17,15 +17,19 @@ from xpanel.errors import DataError, warn
 
 _INTEGER = r"^(0|-?[1-9]\d{0,17})(\.0)?$"  # as a program writes one, so nothing is lost
 _SCIENTIFIC = r"^-?[1-9](\.\d+)?[eE]\+0?\d\d?$"  # 1e3 and 12345E10 have no plus, and may be codes
+_TOTALS = pa.array(["Total", "TOTAL", "total", "Grand Total", "Grand total", "Sum"])
 _FROM_A_SPREADSHEET = r"\.\d+[1-9]E\+"
 
 
 class IdColumn(Key):
     """Integers if every id is one, so that 91 is the same unit in every format. Else as written."""
 
-    def __init__(self, name: str, facts: Mapping[Table, Facts], is_text: bool) -> None:
+    def __init__(
+        self, name: str, facts: Mapping[Table, Facts], is_text: bool, is_wide: bool
+    ) -> None:
         super().__init__(name, facts)
         self._is_text = is_text
+        self._may_have_total = is_wide  # in a long table, a total lacks a period and is refused
         self._types: set[pa.DataType] = {pa.string()} if is_text else set()
         self._all_integers = not is_text
         self._by_label = self._has_a_label = self._has_words = self._has_digits = False
@@ -36,6 +40,8 @@ class IdColumn(Key):
         super().look_at(cells, rows, table)
         if cells.type == pa.string():
             cells = self._spelt_out(cells, table)
+            if self._may_have_total:
+                self._warn_of_a_total(cells, rows, table)
             if self._coding.labels:
                 digits = pc.ascii_is_decimal(cells)
                 self._has_digits |= digits.true_count > 0
@@ -44,6 +50,14 @@ class IdColumn(Key):
         self._types.add(cells.type)
         self._all_integers = self._all_integers and _are_integers(cells, table)
         return cells
+
+    def _warn_of_a_total(self, cells: pa.Array, rows: AnyArray, table: Table) -> None:
+        if (row := pc.index(pc.is_in(cells, _TOTALS), True).as_py()) >= 0:
+            self._may_have_total = False
+            warn(
+                f"{cells[row].as_py()!r} in {table.place(rows[row])} is taken as a unit. If it "
+                "adds up the others, drop it."
+            )
 
     def settle(self) -> None:
         """Codes give way to their labels where the two contradict each other."""

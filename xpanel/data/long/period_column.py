@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from datetime import datetime
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -18,6 +19,7 @@ from xpanel.data.long.cells import as_text
 from xpanel.data.long.keys import Key
 from xpanel.data.long.options import Options
 from xpanel.data.long.value_labels import choice
+from xpanel.data.period_codes import PLAUSIBLE_YEARS
 from xpanel.data.periods import MONTHS, BadPeriod, looks_like_a_period
 from xpanel.errors import DataError, warn
 
@@ -73,6 +75,11 @@ class PeriodColumn(Key):
     def settle(self, further: Sequence[Hashable]) -> Calendar:
         meant = self._by_label()
         periods = {key: meant.get(key[0], {}).get(key[1], key[1]) for key in self._first_seen}
+        if further and all(map(_is_new_year, further)):  # a store whose years are dates
+            periods = {
+                key: datetime(int(period), 1, 1) if period in PLAUSIBLE_YEARS else period
+                for key, period in periods.items()
+            }
         # Sorted, so that the order of rows leaves no trace.
         labels = sorted({*periods.values(), *further}, key=str)
         try:
@@ -125,6 +132,10 @@ class PeriodColumn(Key):
         coded = cells.dictionary_encode()
         positions = [self._positions[spelling] for spelling in self._spellings(coded, table)]
         return pa.array(np.array(positions, dtype=np.int16)).take(coded.indices)
+
+
+def _is_new_year(period: Hashable) -> bool:
+    return isinstance(period, datetime) and period == datetime(period.year, 1, 1)
 
 
 def _is_a_period(label: str) -> bool:

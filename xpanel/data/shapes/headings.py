@@ -14,6 +14,8 @@ from xpanel.errors import listed
 _JOINTS = "_. -:"
 _STARTS = re.compile(r"(?<!\d)\d|(?<=[_. -])[a-zA-Z]")  # where a period may begin
 _ENDS = re.compile(r"[_. -]")
+_YEAR = re.compile(r"(?<!\d)(1[89]|20)\d\d(?!\d)")
+_WITH_A_MARK = re.compile(r"(.*\d) ?(?:[*†‡¹²³]+|\(\w{1,4}\.?\)|[eEfFpPrR])")
 
 
 class Heading(NamedTuple):
@@ -24,6 +26,8 @@ class Heading(NamedTuple):
 
 def period_columns(table: Table, options: Options) -> list[Heading]:
     found, names = _find(table, options), filter(None, table.header)
+    if not found and not options.stubs:  # waves, which only wide= tells from other numbers
+        found = [Heading(i, "", name) for i, name in enumerate(table.header) if name.isdecimal()]
     if lacking := [stub for stub in options.stubs if all(stub != column.stub for column in found)]:
         raise MissingColumn(
             f"No column{table.within} is called {lacking[0]!r} and a period, as {lacking[0]}1990 "
@@ -35,7 +39,24 @@ def period_columns(table: Table, options: Options) -> list[Heading]:
             "comes before a number such as 1 or 90 in stubs= (--stubs), or leave out wide= if "
             "the periods are in a column."
         )
+    if not options.stubs:
+        _warn_of_the_rest(table, found, options)
     return found
+
+
+def _warn_of_the_rest(table: Table, found: Sequence[Heading], options: Options) -> None:
+    taken = {column.position for column in found}
+    rest = [
+        name
+        for index, name in _names(table, options).items()
+        if index not in taken and _YEAR.search(name)
+    ]
+    if rest:
+        table.warn_once(
+            f"{listed(map(repr, rest), 3)}{table.within} is taken as a variable that is the same "
+            "in every period, though its name has a year. Name the variables that have a column "
+            "for each period in stubs= (--stubs), or rename it."
+        )
 
 
 def wide_hint(table: Table, options: Options) -> str:
@@ -49,15 +70,26 @@ def wide_hint(table: Table, options: Options) -> str:
     )
 
 
-def _find(table: Table, options: Options) -> list[Heading]:
+def _names(table: Table, options: Options) -> dict[int, str]:
     keys = set(locate([*options.ids, *options.indicator], table).values())
-    names = {index: name for index, name in enumerate(table.header) if name and index not in keys}
+    return {index: name for index, name in enumerate(table.header) if name and index not in keys}
+
+
+def _find(table: Table, options: Options) -> list[Heading]:
+    names = _names(table, options)
     if options.stubs:
         return list(_with_stubs(names, options.stubs))
     alone = [
         Heading(index, "", period)
         for index, name in names.items()
         if looks_like_a_period(period := name.lstrip("_").removesuffix(".0"))
+    ]
+    periods = {column.period for column in alone}
+    alone += [  # 2020* among bare years is provisional, but beside 2020 it is something else
+        Heading(index, "", marked[1])
+        for index, name in names.items()
+        if periods and name not in periods and (marked := _WITH_A_MARK.fullmatch(name))
+        if looks_like_a_period(marked[1]) and marked[1] not in periods
     ]
     taken = {column.position for column in alone}
     by_stub: dict[str, list[Heading]] = defaultdict(list)

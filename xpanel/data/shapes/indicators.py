@@ -1,5 +1,6 @@
 """A table with a row for each indicator, seen as one with a column for each."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -41,12 +42,24 @@ class ByIndicator(View):
                 "since the indicators of one unit and period differ in it."
             )
         self._described = side.described
+        self._warn_of_lookalikes()
         passed = [*self._keys, *sorted(side.shared | (asked & set(side.positions)))]
         pairs = [(name, value) for name in side.described for value in values]
         self._variables = dict(enumerate(pairs, len(passed)))
         names = [n if len(values) == 1 else f"{source.header[value]}_{n}" for n, value in pairs]
         header = [*(source.header[index] for index in passed), *names]
         super().__init__(source, header, [*passed, *[None] * len(names)])
+
+    def _warn_of_lookalikes(self) -> None:
+        first: dict[str, str] = {}
+        for name in self._described:
+            folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+            if (other := first.setdefault(folded, name)) != name:
+                self._source.warn_once(
+                    f"The indicators {other!r} and {name!r}{self._source.within} are taken as two "
+                    "variables. If they are one, spell them alike.",
+                    topic="indicators",
+                )
 
     def _value_columns(self, rest: Sequence[int]) -> list[int]:
         source, name = self._source, self._options.value

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from xpanel.arrays import Floats
+from xpanel.data.gaps import regular_gap_note
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, counted, listed
@@ -28,6 +29,7 @@ from xpanel.fitting.estimator import (
     Totals,
 )
 from xpanel.fitting.wording import span_in_words
+from xpanel.model.expressions import longest_lag
 from xpanel.results.inference import TestResult
 
 _UNITS_PER_MOMENT = 3  # with fewer, the J test and the t tests lose their size in simulations
@@ -191,6 +193,10 @@ def _warnings(problem: Problem, solved: Solved) -> list[str]:
     if left_out := _units_left_out(problem):
         n_units = problem.design.first_pass.n_offered
         notes.append(f"Of the {n_units:,} units, these are left out: {left_out}.")
+    model, calendar = problem.design.model, problem.source.panel.calendar
+    lag = longest_lag(*model.formula.expressions) + (not model.layout.has_levels)
+    if gap := regular_gap_note(calendar, problem.design.first_pass.with_dependent, lag):
+        notes.append(gap)
     if crowded := _crowding(problem, solved):
         notes.append(
             f"There are many moments for the units: {crowded}. The estimates may be biased and "

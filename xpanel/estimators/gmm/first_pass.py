@@ -21,6 +21,7 @@ class FirstPass(NamedTuple):
     n_offered: int  # the units with a kept row
     n_units: int  # with an equation
     n_dependent: int  # the kept rows that have the dependent variable
+    with_dependent: Ints  # by period, kept or not
     by_period: Ints  # the rows that have every value
     by_equation: Ints
     by_entry: Ints
@@ -42,6 +43,7 @@ def first_pass_sums(model: GmmModel, mock_seed: int | None, tile: Tile) -> First
         return series if tile.kept is None else np.where(tile.kept, series, np.nan)
 
     terms = [on_kept_rows(term) for term in model.formula.terms]
+    has_dependent = ~np.isnan(values.evaluator.values(model.formula.dependent.expression))
     used = np.array([values.used(equation) for equation in layout.equations])
     by_equation = np.array([np.count_nonzero(row) for row in used])
     by_entry, instrument_sums = by_equation[layout.entry_equations], np.zeros(0)
@@ -56,6 +58,7 @@ def first_pass_sums(model: GmmModel, mock_seed: int | None, tile: Tile) -> First
         n_offered=tile.n_units if tile.kept is None else int(tile.kept.any(axis=0).sum()),
         n_units=int(np.count_nonzero(used.any(axis=0))),
         n_dependent=int(np.count_nonzero(~np.isnan(terms[0]))),
+        with_dependent=np.array([np.count_nonzero(row) for row in has_dependent]),
         by_period=np.array([np.count_nonzero(row) for row in values.observed]),
         by_equation=by_equation,
         by_entry=by_entry,
