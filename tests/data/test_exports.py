@@ -40,6 +40,7 @@ def one_unit(**columns):
         WRITE_TABLE,
         WRITE_TABLE.replace('"', ""),
         WRITE_TABLE.replace(" ", "\t"),
+        WRITE_TABLE.replace('"', "").replace("\n", "\n1", 4).replace(" ", "\t"),
         WRITE_TABLE.replace(" ", ";").replace(".", ","),
         CLEAN.replace(",,", ",NA,").replace(",", " "),
         clean_frame().to_string(index=False),
@@ -57,6 +58,13 @@ def test_notes_below_the_table_are_left_out_aloud(notes, block, tmp_path, monkey
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", block)
     with pytest.warns(xp.PanelWarning, match="notes below the table.*'Source: a register'"):
         assert_same_panel(xp.read_table(save(tmp_path, CLEAN + notes), **KEYS), clean_panel())
+
+
+@pytest.mark.parametrize("separator", " ,\t")
+def test_a_quotation_mark_as_r_escapes_it(separator, tmp_path):
+    rows = [['"firm"', '"year"'], [r'"The \"Best\""', "1"]]
+    content = "\n".join(map(separator.join, rows))
+    assert xp.read_table(save(tmp_path, content), **KEYS).unit.item() == 'The "Best"'
 
 
 def test_true_and_false(tmp_path):
@@ -96,7 +104,7 @@ def test_a_round_id_in_two_spellings_is_one_unit(tmp_path):
 def test_a_missing_code_matches_in_every_type(kind, tmp_path):
     frame = one_unit(
         single=np.float32([-99.9, 99999999, 1]),
-        widened=np.float32([-99.9, -9, 1]).astype(float),
+        widened=[float(np.float32(-99.9)), -99.900002, 1],
         full=[-99.9, 99999999, 1e8],
         whole=np.int8([-9, -9, 1]),
     )

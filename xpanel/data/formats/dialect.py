@@ -28,8 +28,14 @@ class Dialect:
 
     def unescaped(self, text: str) -> str:
         """R's write.table puts a backslash before a quotation mark, where CSV doubles it."""
-        is_from_r = self.has_row_names or self.separator == " "
-        return text.replace('\\"', '""') if is_from_r and "\\" in text else text
+        if "\\" not in text:
+            return text
+        if self.has_row_names or self.separator == " ":
+            return text.replace('\\"', '""')
+        # Elsewhere only a line shows it, by text after what would be a closing quotation mark.
+        escaped = re.compile(rf'(?:^|[{self.separator}])"[^"]*\\"[^"{self.separator}]')
+        lines = text.split("\n")
+        return "\n".join(s.replace('\\"', '""') if escaped.search(s) else s for s in lines)
 
     def rows(self, lines: Sequence[str]) -> Iterator[tuple[list[str], int]]:
         """Each row that can be read, and the line that it ends on."""
@@ -89,7 +95,7 @@ def _has_row_names(dialect: Dialect, top: Sequence[str], keys: Keys) -> bool:
             return shifted
     if not any(row[-1].strip() for row in rows):
         return False
-    are_numbered = names[0] in ("0", "1") and all(name.isdecimal() for name in names)
+    are_numbered = all(name.isdecimal() for name in names)
     are_quoted = all(line.startswith('"') for line in top[dialect.header_lines - 1 :][:2])
     if dialect.separator == "," and not are_quoted and all(row[-1].isdecimal() for row in rows):
         return False

@@ -14,6 +14,8 @@ from xpanel.data.long.options import Options
 from xpanel.data.periods import parse_periods
 from xpanel.errors import DataError
 
+_EXPORTED_DIGITS = (8, 9, 15, 16)  # Stata writes its -99.9 as -99.900002
+
 
 class MissingCodes:
     def __init__(self, options: Options) -> None:
@@ -60,7 +62,9 @@ class MissingCodes:
         cut = (codes.view(np.int64) >> lost << lost).view(np.float64)
         # A double may once have been single. But 99999999 would then take 100000000 with it.
         is_harmless = (np.abs(codes) > 2**53) | (np.floor(codes) != codes)
-        return np.concatenate([codes, cut, rounded[fits & is_harmless]])
+        singles = rounded[fits & is_harmless].tolist()
+        written = [float(f"{single:.{n}g}") for single in singles for n in _EXPORTED_DIGITS]
+        return np.concatenate([codes, cut, singles, written])
 
 
 def _number(code: str, decimal: str | None) -> float | None:

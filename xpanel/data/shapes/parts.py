@@ -61,8 +61,8 @@ class JoinedPeriods(View):
         """As one column would have it. What makes no period is left for the calendar to refuse."""
         parts = [(cell.removesuffix(".0"), j) for cell, j in zip(cells, self._joints, strict=True)]
         # The year first, and a month before its day.
-        parts.sort(key=lambda part: (not re.search(r"\d{4}", part[0]), not part[1]))
-        (year, _), (part, joint), *day = parts
+        parts.sort(key=lambda part: not re.search(r"\d{4}", part[0]))
+        year, ((part, joint), *day) = parts[0][0], sorted(parts[1:], key=lambda part: not part[1])
         if part.lower() in MONTHS:
             part, joint = str(MONTHS[part.lower()]), "m"
         elif spelt := _SPELT.fullmatch(part):
