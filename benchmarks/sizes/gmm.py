@@ -60,6 +60,7 @@ ROWS = [
         "AR(1) of 0.5 around 10, entry and exit, T = 6",
         additive,
         lambda ds: ds.panel.dynamic_gmm(),
+        ('`effects="twoway"`', lambda ds: ds.panel.dynamic_gmm(effects="twoway")),
         routine=SHORT_UNITS,
     ),
     Row(
