@@ -13,7 +13,7 @@ import zarr
 import xpanel as xp
 from tests.panels import DYNAMIC, assert_same_fit, make_panel
 from xpanel.data import panel
-from xpanel.data.lazy_ids import xarray_knows_text
+from xpanel.data.lazy_ids import has_sound_strings
 from xpanel.store.read import open_with_fingerprint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -66,7 +66,7 @@ def test_every_kind_of_variable_opens_in_each_format(version):
         "rate": np.array(0.5),
         "unit": np.array([3, 1, 2], "int32"),
         "time": np.array([2001, 2002]),
-        "town": np.array(["ø", "", "b"], "T" if xarray_knows_text() else object),
+        "town": np.array(["ø", "", "b"], "T" if has_sound_strings() else object),
     }
     assert (list(ds), set(ds.coords)) == (list(expected)[:5], {"unit", "time", "town"})
     for name, values in expected.items():

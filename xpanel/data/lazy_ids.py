@@ -82,10 +82,12 @@ class LazyIds(xr.Index):
 
 
 @cache
-def xarray_knows_text() -> bool:
-    """Older versions cannot compare NumPy's strings of any length, so they get objects."""
-    text = xr.Variable("unit", np.array(["a"], np.dtypes.StringDType()))
-    return bool(text.equals(text.copy()))
+def has_sound_strings() -> bool:
+    """Older xarray cannot compare NumPy's strings of any length, and older NumPy crashes on a
+    deep copy of them. Then a store's text is given as objects."""
+    values = np.array(["a"], np.dtypes.StringDType())
+    one, other = xr.Variable("unit", values), xr.Variable("unit", values.copy())
+    return np.lib.NumpyVersion(np.__version__) >= "2.3.0" and bool(one.equals(other))
 
 
 def with_lazy_ids(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import xarray as xr
 from xarray.core.indexing import LazilyIndexedArray
 
-from xpanel.data.lazy_ids import with_lazy_ids, xarray_knows_text
+from xpanel.data.lazy_ids import with_lazy_ids, has_sound_strings
 from xpanel.data.panel import TIME
 from xpanel.errors import StoreError
 from xpanel.files.locations import Location, PathLike
@@ -41,7 +41,7 @@ def open_with_fingerprint(path: PathLike) -> tuple[xr.Dataset, str]:
 
 def _lazy_panel(version: Version) -> xr.Dataset:
     ds = open_version(version, read_manifest(version), lazy=True)
-    if not xarray_knows_text():
+    if not has_sound_strings():
         texts = {name: v.astype(object) for name, v in ds.variables.items() if v.dtype == TEXT}
         coords = xr.Coordinates({n: texts.pop(n) for n in ds.coords if n in texts}, indexes={})
         ds = ds.assign_coords(coords).assign(texts)
