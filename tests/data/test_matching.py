@@ -33,7 +33,7 @@ def test_a_store_and_a_panel_in_memory(stored):
     opened, backwards = stored(ds[["y", "z"]]), ds.x.isel(unit=slice(None, None, -1))
     with pytest.raises(ValueError, match="set_xindex"):
         opened.assign(x=backwards)
-    joined = opened.set_xindex("unit").assign(x=backwards)
+    joined = opened.drop_indexes("unit").set_xindex("unit").assign(x=backwards)
     assert_same_fit(joined.panel.ccep(STATIC), ds.panel.ccep(STATIC))
 
 

@@ -209,7 +209,8 @@ def test_a_real_kill(setup, n_units, store):
     assert files_of(store) == left  # a reader removes nothing
     assert ds.sizes["unit"] == n_units
     assert_same_panel(
-        ds.set_xindex("unit").sel(unit=["b7", "Åse"]).isel(time=[0, 1, 2]), clean_panel()
+        ds.drop_indexes("unit").set_xindex("unit").sel(unit=["b7", "Åse"]).isel(time=[0, 1, 2]),
+        clean_panel(),
     )
     xp.save_panel(ds, store, overwrite=True)
     assert [file.name for file in (store / "_xpanel").iterdir()] == ["zarr.json"]

@@ -109,14 +109,14 @@ def test_a_model_has_the_same_tasks_however_wide_the_table_was(tmp_path, monkeyp
 
 def test_adding_a_variable_writes_only_that_variable(tmp_path):
     store = tmp_path / "p.zarr"
-    xp.save_panel(make_panel(), store)
+    xp.save_panel(make_panel().drop_vars("unit"), store)
     ds = xp.open_panel(store)
     before = {file: file.stat().st_ino for file in store.glob("*/c/**/0") if file.is_file()}
     xp.save_panel(ds.assign(twice=2 * ds.x, z=ds.z + 1), store, overwrite=True)
     written = {file for file in before if file.stat().st_ino != before[file]}
     assert written == {store / "z/c/0/0", store / "time/c/0"}
     expected = make_panel().assign(twice=lambda ds: 2 * ds.x, z=lambda ds: ds.z + 1)
-    xr.testing.assert_equal(xp.open_panel(store).drop_vars("unit"), expected.drop_vars("unit"))
+    xr.testing.assert_equal(xp.open_panel(store), expected.drop_vars("unit"))
     (store / "y/c/0/0").unlink()
     with pytest.raises(xp.StoreError, match="y/c/0/0 is lost"):
         xp.save_panel(xp.open_panel(store).assign(one=1.0), store, overwrite=True)

@@ -69,7 +69,8 @@ class LazyIds(xr.Index):
 
     def __repr__(self) -> str:
         """xarray shows this when it cannot align the index with one in memory."""
-        return f"LazyIds (to match ids in memory, first do ds = ds.set_xindex({self._name!r}))"
+        cure = f"ds.drop_indexes({self._name!r}).set_xindex({self._name!r})"
+        return f"LazyIds (to match ids in memory, first do ds = {cure})"
 
     def _repr_inline_(self, max_width: int) -> str:
         return "LazyIds"

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import xarray as xr
 from xarray.core.indexing import LazilyIndexedArray
 
-from xpanel.data.lazy_ids import with_lazy_ids, has_sound_strings
+from xpanel.data.lazy_ids import has_sound_strings, with_lazy_ids
 from xpanel.data.panel import TIME
 from xpanel.errors import StoreError
 from xpanel.files.locations import Location, PathLike
