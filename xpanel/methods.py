@@ -12,10 +12,11 @@ from xpanel.accessor import PanelAccessor
 from xpanel.diagnostics.dependence import CdMethod
 from xpanel.errors import ModelError, nearest_names, require_choice
 from xpanel.results.encoding import Output
+from xpanel.results.groups import GroupResults
 from xpanel.results.result import Result, with_test
 
-# An option of every estimator here, since a shell or a job file has no fit to call a method on.
-RESIDUAL_TEST = "cd_test"
+# Options of every estimator here, since a shell or a job file has no fit to call a method on.
+FOLLOW_UPS = ("cd_test", "wild_test")
 _RENAMED = {"method": "cd_method"}  # here "method" already names the estimator or test
 
 
@@ -67,21 +68,32 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
     if method not in METHODS:
         raise ModelError(f"There is no method {method!r}. {nearest_names(method, METHODS)}")
     known = [*options_of(METHODS[method])]
-    known += [RESIDUAL_TEST] if _returns(METHODS[method], Result) else []
+    known += FOLLOW_UPS if _returns(METHODS[method], Result) else ()
     for name in options:
         if name not in known:
             raise ModelError(f"{method} has no option {name!r}. {nearest_names(name, known)}")
-    if RESIDUAL_TEST in options:
-        require_choice(RESIDUAL_TEST, options[RESIDUAL_TEST], ("auto", *get_args(CdMethod)))
+    if "cd_test" in options:
+        require_choice("cd_test", options["cd_test"], ("auto", *get_args(CdMethod)))
+    if "wild_test" in options and not options.get("cluster"):
+        raise ModelError("wild_test draws whole clusters. Name them with cluster.")
 
 
 def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str, Any]) -> Output:
     """`formula` is the variable for a method that takes one."""
     check_options(method, options)
     known = options_of(METHODS[method])
-    own = {known[name].name: value for name, value in options.items() if name != RESIDUAL_TEST}
+    own = {known[name].name: value for name, value in options.items() if name not in FOLLOW_UPS}
     result = METHODS[method](PanelAccessor(ds), formula, **own)
-    if isinstance(result, Result) and (asked := options.get(RESIDUAL_TEST)):
-        test = result.cd_test(method=None if asked == "auto" else asked)
-        return with_test(result, "cd", test, *test.notes)
-    return result
+    if isinstance(result, GroupResults):
+        result.update({label: _followed_up(fit, options) for label, fit in result.items()})
+    return _followed_up(result, options) if isinstance(result, Result) else result
+
+
+def _followed_up(fit: Result, options: Mapping[str, Any]) -> Result:
+    if asked := options.get("cd_test"):
+        test = fit.cd_test(method=None if asked == "auto" else asked)
+        fit = with_test(fit, "cd", test, *test.notes)
+    if restrictions := options.get("wild_test"):
+        test = fit.wild_test(restrictions)
+        fit = with_test(fit, "wild", test, f"The wild bootstrap tests {test.null}.")
+    return fit

@@ -24,7 +24,7 @@ FITS = {
     "complete": lambda ds: ds.panel.ccep(DYNAMIC, average_units="complete", extra_averages=["g"]),
     "jackknife": lambda ds: ds.panel.ccep(DYNAMIC, correction="jackknife"),
     "recursive": lambda ds: ds.panel.ccep(DYNAMIC, correction="recursive"),
-    "ccepbc": lambda ds: ds.panel.ccepbc(DYNAMIC),
+    "ccepbc": lambda ds: ds.panel.ccepbc(DYNAMIC, vcov="cluster"),
     "ccemg": lambda ds: ds.panel.ccemg(DYNAMIC),
 }
 pytestmark = pytest.mark.filterwarnings("ignore:Of the .* units:xpanel.PanelWarning")
@@ -113,7 +113,7 @@ def test_graphs_hold_neither_data_nor_ids(tmp_path):
     ds = xp.open_panel(tmp_path / "p.zarr")
     with dask.config.set(scheduler=measure):
         ds.panel.ccepbc().resid.sum().compute()
-    assert len(sizes) == 3
+    assert len(sizes) == 5
     assert max(sizes) < 50_000
 
 

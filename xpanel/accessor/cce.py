@@ -1,8 +1,11 @@
 """The `ds.panel` methods of the CCE family."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from xpanel.accessor.base import Methods
+from xpanel.accessor.shared import estimator
+from xpanel.errors import require_choice
 from xpanel.estimators.cce.averaging import AverageLags, AverageUnits, Averaging
 from xpanel.estimators.cce.model import Cce
 from xpanel.fitting.inference.bootstrap.options import Vcov
@@ -11,6 +14,7 @@ from xpanel.results.result import Result
 
 
 class CceMethods(Methods):
+    @estimator()
     def ccep(
         self,
         formula: str | None = None,
@@ -19,10 +23,13 @@ class CceMethods(Methods):
         averages: Sequence[str] | None = None,
         average_lags: AverageLags = 0,
         average_units: AverageUnits = "all",
+        averages_by: str | Sequence[str] | None = None,
+        average_where: str | None = None,
+        average_weights: Sequence[str] = (),
         common: Sequence[str] = (),
         trend: bool = False,
-        correction: Correction = None,
-        vcov: Vcov = "cluster",
+        correction: Correction | Literal["bootstrap"] = None,
+        vcov: Vcov | None = None,
     ) -> Result:
         """Pooled common correlated effects (Pesaran 2006; Zhou and Zhang 2016).
 
@@ -40,15 +47,25 @@ class CceMethods(Methods):
             Adds lags 1 to p of the average of each underlying variable: p, "auto" for the cube
             root of T, or a dict from variable to p.
         average_units
-            Average over "all" units in each period, or over the "complete" ones.
+            Average over "all" units in each period, or so that entry and exit do not move the
+            averages: over the "complete" units, over those "spanning" each unit's own periods,
+            or "chained" from the changes of the units that stay.
+        averages_by
+            A variable such as an industry. Each unit gets the averages of its own group.
+        average_where
+            A condition or a 0/1 variable, such as never being treated. Only its rows are averaged.
+        average_weights
+            Such as "first(y)". Every average is also taken times each unit's weight.
         common
             Observed factors: variables that are the same for all units.
         trend
             Whether each unit also has a linear trend in calendar time.
         correction
-            For a lagged dependent variable: "jackknife" or "recursive". See also `ccepbc`.
+            For a lagged dependent variable: "jackknife" or "recursive"; see also `ccepbc`. For
+            the bias of few units: "bootstrap".
         vcov
-            "cluster" (by unit), "nonparametric", "bootstrap" or a `Bootstrap`.
+            "cluster", the default; "generated", which adds the sampling error of the averages;
+            "nonparametric"; "jackknife"; "bootstrap" or a `Bootstrap`.
         """
         averaging = Averaging.specify(
             self._panel(),
@@ -57,12 +74,16 @@ class CceMethods(Methods):
             averages=averages,
             average_lags=average_lags,
             average_units=average_units,
+            averages_by=averages_by,
+            average_where=average_where,
+            average_weights=average_weights,
             common=common,
             trend=trend,
             correction=correction,
         )
         return self._fit(Cce("ccep", averaging), vcov)
 
+    @estimator()
     def ccepbc(
         self,
         formula: str | None = None,
@@ -71,15 +92,21 @@ class CceMethods(Methods):
         averages: Sequence[str] | None = None,
         average_lags: AverageLags = 0,
         average_units: AverageUnits = "all",
+        averages_by: str | Sequence[str] | None = None,
+        average_where: str | None = None,
+        average_weights: Sequence[str] = (),
         common: Sequence[str] = (),
         trend: bool = False,
-        vcov: Vcov = "cluster",
+        correction: Literal["bootstrap"] | None = None,
+        vcov: Vcov | None = None,
     ) -> Result:
         """Bias-corrected dynamic pooled CCE (De Vos and Everaert 2021), consistent for fixed T.
 
         The formula needs exactly one lag of the dependent variable, and strictly exogenous other
-        regressors. The arguments are those of `ccep`; there are no nonparametric errors.
+        regressors. The arguments are those of `ccep`. The default errors are "generated", and
+        there are no nonparametric ones.
         """
+        require_choice("correction", correction, (None, "bootstrap"))
         averaging = Averaging.specify(
             self._panel(),
             self._formula(formula),
@@ -87,11 +114,16 @@ class CceMethods(Methods):
             averages=averages,
             average_lags=average_lags,
             average_units=average_units,
+            averages_by=averages_by,
+            average_where=average_where,
+            average_weights=average_weights,
             common=common,
             trend=trend,
+            correction=correction,
         )
         return self._fit(Cce("ccepbc", averaging), vcov)
 
+    @estimator()
     def ccemg(
         self,
         formula: str | None = None,
@@ -100,15 +132,18 @@ class CceMethods(Methods):
         averages: Sequence[str] | None = None,
         average_lags: AverageLags = 0,
         average_units: AverageUnits = "all",
+        averages_by: str | Sequence[str] | None = None,
+        average_where: str | None = None,
+        average_weights: Sequence[str] = (),
         common: Sequence[str] = (),
         trend: bool = False,
-        correction: Correction = None,
-        vcov: Vcov = "nonparametric",
+        correction: Correction | Literal["bootstrap"] = None,
+        vcov: Vcov | None = None,
     ) -> Result:
         """CCE mean group (Pesaran 2006; Chudik and Pesaran 2015): the mean of the units' slopes.
 
-        The arguments are those of `ccep`; there are no cluster errors. The slopes themselves are
-        the result's `unit_params`.
+        The arguments are those of `ccep`. The default errors are "nonparametric". The slopes
+        themselves are the result's `unit_params`.
         """
         averaging = Averaging.specify(
             self._panel(),
@@ -117,6 +152,9 @@ class CceMethods(Methods):
             averages=averages,
             average_lags=average_lags,
             average_units=average_units,
+            averages_by=averages_by,
+            average_where=average_where,
+            average_weights=average_weights,
             common=common,
             trend=trend,
             correction=correction,

@@ -1,9 +1,12 @@
 """The `ds.panel` methods that test a variable or a specification."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from xpanel.accessor.base import Methods
+from xpanel.accessor.shared import with_where
+from xpanel.data.parts import Part
 from xpanel.diagnostics import dependence, factor_count, slopes, unit_root
 from xpanel.errors import FormulaError
 from xpanel.estimators.cce.averaging import AverageLags, Averaging
@@ -15,6 +18,7 @@ from xpanel.results.inference import TestResult
 
 
 class DiagnosticMethods(Methods):
+    @with_where
     def cd_test(
         self,
         variable: str | Sequence[str] | None = None,
@@ -45,10 +49,11 @@ class DiagnosticMethods(Methods):
         terms = [self._term(None)] if variable is None else self._terms(variable, averaged=True)
         return dependence.cd_test(panel, terms, method, n_factors, seed, by)
 
-    def _cd_test_of_residuals(self, name: str, **options: Any) -> TestResult:
+    def _cd_test_of_residuals(self, name: str, part: Part | None, **options: Any) -> TestResult:
         """For `Result.cd_test`, which lies in a layer below the diagnostics."""
-        return dependence.cd_test(self._panel(), self._terms(name), **options)
+        return dependence.cd_test(replace(self._panel(), part=part), self._terms(name), **options)
 
+    @with_where
     def n_factors(
         self,
         variables: str | Sequence[str] | None = None,
@@ -70,6 +75,7 @@ class DiagnosticMethods(Methods):
         """
         return factor_count.n_factors(self._panel(), self._terms(variables), max_factors, effects)
 
+    @with_where
     def cips(
         self,
         variable: str | None = None,
@@ -92,6 +98,7 @@ class DiagnosticMethods(Methods):
         """
         return unit_root.cips(self._panel(), self._term(variable), lags, trend, constant, seed)
 
+    @with_where
     def slope_test(
         self,
         formula: str | None = None,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from xpanel.accessor import shared
 from xpanel.accessor.base import Methods
 from xpanel.diagnostics import loadings
 from xpanel.estimators.cupfm.model import Correction as CupFmCorrection
@@ -18,8 +19,12 @@ from xpanel.kernels.long_run import Kernel
 from xpanel.results.inference import TestResult
 from xpanel.results.result import Result
 
+_UNWEIGHTED = "its factors and its corrections count every unit once. See ccep and fe."
+_INDEPENDENT = "{} the units as independent, given the factors. See ccep and fe."
+
 
 class FactorMethods(Methods):
+    @shared.estimator()
     def fe(
         self,
         formula: str | None = None,
@@ -48,6 +53,7 @@ class FactorMethods(Methods):
         panel, parsed = self._panel(), self._formula(formula)
         return self._fit(FixedEffects.specify(panel, parsed, effects, time_by, mean_group), vcov)
 
+    @shared.estimator(sample_weights=_UNWEIGHTED)
     def ife(
         self,
         formula: str | None = None,
@@ -79,6 +85,7 @@ class FactorMethods(Methods):
         model = FactorModel.specify(panel, self._formula(formula), method, n_factors, effects)
         return self._fit(model, vcov)
 
+    @shared.estimator(sample_weights=_UNWEIGHTED)
     def pc(
         self,
         formula: str | None = None,
@@ -107,6 +114,7 @@ class FactorMethods(Methods):
         model = FactorModel.specify(panel, parsed, method, n_factors, mean_group=mean_group)
         return self._fit(model, vcov)
 
+    @shared.with_where
     def loadings_test(
         self,
         formula: str | None = None,
@@ -130,6 +138,7 @@ class FactorMethods(Methods):
         panel = self._panel()
         return loadings.loadings_test(panel, self._formula(formula), estimator, n_factors, vcov)
 
+    @shared.estimator(sample_weights=_UNWEIGHTED, cluster=_INDEPENDENT.format("its test takes"))
     def pretest(
         self,
         formula: str | None = None,
@@ -153,6 +162,9 @@ class FactorMethods(Methods):
         panel = self._panel()
         return loadings.pretest(panel, self._formula(formula), estimator, n_factors, vcov, level)
 
+    @shared.estimator(
+        sample_weights=_UNWEIGHTED, cluster=_INDEPENDENT.format("its corrections take")
+    )
     def cupfm(
         self,
         formula: str | None = None,

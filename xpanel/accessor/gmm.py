@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from xpanel.accessor.base import Methods
+from xpanel.accessor.shared import estimator
 from xpanel.errors import ModelError
 from xpanel.estimators.gmm.dynamic import specify_dynamic_gmm
 from xpanel.estimators.gmm.factor import specify_factor_gmm
@@ -13,8 +14,15 @@ from xpanel.estimators.pc.count import NFactors
 from xpanel.fitting.inference.bootstrap.options import Bootstrap, Vcov
 from xpanel.results.result import Result
 
+_REFUSED = {
+    "sample_weights": "its efficient weight and its J test take the units as a simple random "
+    "sample. See ccepbc.",
+    "cluster": "its efficient weight and its J test take the units as independent. See ccepbc.",
+}
+
 
 class GmmMethods(Methods):
+    @estimator(**_REFUSED)
     def factor_gmm(
         self,
         formula: str | None = None,
@@ -109,6 +117,7 @@ class GmmMethods(Methods):
         )
         return self._fit(model, vcov)
 
+    @estimator(**_REFUSED)
     def dynamic_gmm(
         self,
         formula: str | None = None,

@@ -27,7 +27,11 @@ def _method_flags() -> dict[str, click.Option]:
     for name, flag in flags.items():
         flag.help = " ".join(f"{text} [{', '.join(of)}]" for text, of in meanings[name].items())
     residual_test = "Also test the residuals: cd, cdw, cd*, or auto for the one that suits the fit."
-    return flags | {methods.RESIDUAL_TEST: click.Option(["--cd-test"], help=residual_test)}
+    wild_test = 'Also test a restriction, such as "x = 0", by the wild cluster bootstrap.'
+    return flags | {
+        "cd_test": click.Option(["--cd-test"], help=residual_test),
+        "wild_test": click.Option(["--wild-test"], help=wild_test),
+    }
 
 
 _METHOD_FLAGS = _method_flags()

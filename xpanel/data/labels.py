@@ -3,15 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from xpanel.arrays import AnyArray, Ints
-
-Keys: TypeAlias = NDArray[np.uint64]
+from xpanel.arrays import AnyArray, Ints, Keys
 
 MISSING = -1
 

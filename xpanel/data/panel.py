@@ -11,6 +11,7 @@ import xarray as xr
 from xpanel.arrays import AnyArray
 from xpanel.data.calendar import Calendar, Frequency, build_calendar
 from xpanel.data.labels import plain
+from xpanel.data.parts import Part, View
 from xpanel.errors import DataError, FormulaError, listed, nearest_names
 
 UNIT, TIME = "unit", "time"
@@ -67,6 +68,9 @@ class Panel:
     unit_dim: Hashable
     time_dim: Hashable
     calendar: Calendar
+    origin: xr.Dataset  # the user's own, by which fits know that they can share a pass
+    part: Part | None = None
+    view: View | None = None
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Panel":
@@ -83,7 +87,7 @@ class Panel:
                 ". Keep one of each."
             )
         # A shallow copy, so that lazy results do not see later assignments to the Dataset.
-        panel = cls(dataset.copy(), unit_dim, time_dim, calendar)
+        panel = cls(dataset.copy(), unit_dim, time_dim, calendar, dataset)
         if panel.has_ids_in_memory and (ids := dataset.get_index(unit_dim)).has_duplicates:
             raise DataError(
                 f"These units occur twice: {listed(ids[ids.duplicated()].unique(), 3)}. Keep one "
@@ -98,7 +102,19 @@ class Panel:
 
     @property
     def n_units(self) -> int:
+        return self.part.n_units if self.part else self.n_stored_units
+
+    @property
+    def n_stored_units(self) -> int:
         return self.dataset.sizes[self.unit_dim]
+
+    @property
+    def deciding_names(self) -> list[str]:
+        """The variables that its part and its view depend on."""
+        return [
+            *(self.part.splitter.names if self.part else ()),
+            *(self.view.names if self.view else ()),
+        ]
 
     def variable(self, name: str) -> xr.Variable:
         return self.dataset.variables[stored_name(name, self.dataset.variables)]

@@ -1,6 +1,6 @@
 """A few thousand units in memory: what every block function receives."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -82,6 +82,16 @@ class Tile:
         weights = None if self.weights is None else self.weights.take(units, axis=1)
         calendar = (self.n_periods, self.positions)
         return Tile(self.start, len(units), raw, *calendar, kept, weights, self.units[units])
+
+    def cut(self, size: int) -> Iterator["Tile"]:
+        """The tile as tiles of at most `size` units."""
+        for first in range(0, self.n_units, size):
+            own, n_units = slice(first, first + size), min(size, self.n_units - first)
+            raw = {name: a if len(a) == 1 else a[own] for name, a in self.raw.items()}
+            by_unit = [
+                a if a is None else a[..., own] for a in (self.kept, self.weights, self.in_panel)
+            ]
+            yield Tile(self.start + first, n_units, raw, self.n_periods, self.positions, *by_unit)  # type: ignore[arg-type]
 
     def keeping(self, rows: Mask) -> "Tile":
         """The tile with only these of its rows to be fitted. Lags still reach the others."""

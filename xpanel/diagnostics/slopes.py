@@ -55,8 +55,12 @@ def slope_test(panel: Panel, model: Averaging) -> TestResult:
 
 
 def _pool(regression: Regression, tile: Tile) -> tuple[Floats, UnitCounts]:
-    projections = regression.design.projections(regression.design.sample(tile))
-    return projections[0].products @ regression.used(projections), regression.count(projections)
+    design = regression.design
+    pieces = design.pieces(tile)
+    projections = design.projections(pieces.sample)
+    used = regression.used(projections)
+    own = design.checks(tile, pieces, projections[0], used)
+    return projections[0].products @ used, regression.count(projections)._replace(own=own)
 
 
 def _dispersion(

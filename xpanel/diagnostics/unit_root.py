@@ -13,8 +13,9 @@ from xpanel.engine.source import Source
 from xpanel.engine.streams import Purpose, stream
 from xpanel.errors import ModelError, counted, require_choice, require_count, warn
 from xpanel.estimators.cce.averaging import Averaging
-from xpanel.estimators.cce.design import CceDesign
-from xpanel.estimators.cce.first_pass import FirstPass, first_pass_sums
+from xpanel.estimators.cce.design import Blueprint, CceDesign
+from xpanel.estimators.cce.first_pass import FirstPass, take_first_pass
+from xpanel.estimators.cce.schemes import Scheme
 from xpanel.fitting.linear.design import Design
 from xpanel.fitting.row_counts import MIN_UNITS
 from xpanel.kernels.components import NEGLIGIBLE
@@ -51,9 +52,9 @@ def cips(panel: Panel, term: Term, lags: int, trend: bool, constant: bool, seed:
     model = Averaging.specify(panel, _formula(term, lags), trend=trend)
     source = Source(panel, model.variables)
 
-    first_pass = source.reduce(partial(first_pass_sums, model), "Cross-sectional averages")
-    _require_length(regression, int(np.count_nonzero(first_pass.sums.counts[0])))
-    design = _design(model, first_pass, constant)
+    scheme, first_pass = take_first_pass(source, model)
+    _require_length(regression, first_pass.counts.n_periods)
+    design = _design(scheme, first_pass, constant)
     total, lengths = source.reduce(partial(_sums, design), "Unit regressions")
     n_units, nobs = int(lengths.sum()), int(lengths @ np.arange(len(lengths)))
     if n_units < MIN_UNITS:
@@ -108,12 +109,13 @@ def _require_length(regression: _Regression, n_periods: int) -> None:
         )
 
 
-def _design(model: Averaging, first_pass: FirstPass, constant: bool) -> CceDesign:
-    design = CceDesign.build(model, first_pass.sums, first_pass.noise)
+def _design(scheme: Scheme, first_pass: FirstPass, constant: bool) -> CceDesign:
+    sums = first_pass.sums(scheme)
+    design, _ = Blueprint.of(scheme, first_pass).build(sums)
     if constant:
         return design
-    totals, counts = (sums[: len(model.formula.terms), design.rows] for sums in first_pass.sums)
-    return replace(design, basis=np.linalg.qr((totals / np.maximum(counts, 1)).T)[0].T)
+    averages = np.nan_to_num(scheme.averages(sums.sums, sums.present)[0, :, design.rows])
+    return replace(design, basis=np.linalg.qr(averages.T)[0].T)
 
 
 def _sums(design: Design, tile: Tile) -> tuple[float, Ints]:

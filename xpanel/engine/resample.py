@@ -1,15 +1,17 @@
 """Resampling units as weights: a draw is a count per unit, never a copy of the data."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from xpanel.arrays import Floats, Ints
 from xpanel.data.tile import Tile
 from xpanel.engine.streams import RUN_UNITS, Purpose, by_unit, runs, stream
+from xpanel.kernels.groups import sums_by
 
 BATCH_DRAWS = 8  # share a random stream, so this is part of what a seed means
 _PRODUCTS_AT_ONCE = 2**19
@@ -23,10 +25,19 @@ class Statistic:
     `function` gives (feature, unit). With `n_paired`, that many of its last rows are not summed
     themselves: their products in pairs are, packed as an upper triangle after the other features.
     It must not depend on where a unit stands in the panel.
+
+    Sums that are too many to hold for each unit give their number as `size`. The function then
+    gets a tile with the draw's counts among its weights, and adds up the units itself.
     """
 
-    function: Callable[[Tile], Floats]
+    function: Callable[[Tile], Any]
     n_paired: int = 0
+    size: int | None = None
+
+
+class Weighting(Protocol):
+    def of_tile(self, draws: Sequence[int], tile: Tile) -> Floats:
+        """(draw, unit): how often each unit counts."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,9 @@ class Counts:
         rows = [batches[draw // BATCH_DRAWS][draw % BATCH_DRAWS] for draw in draws]
         return np.array(rows, dtype=np.float64)
 
+    def of_tile(self, draws: Sequence[int], tile: Tile) -> Floats:
+        return self.of(draws, tile.start, tile.start + tile.n_units)
+
     def _run(self, batch: int, run: int) -> Ints:
         size = min(RUN_UNITS, self.n_units - run * RUN_UNITS)
         totals = _picks_per_run(self.seed, self.n_units, batch)[:, run]
@@ -63,25 +77,27 @@ def _picks_per_run(seed: int, n_units: int, batch: int) -> Ints:
     return rng.multinomial(n_units, sizes / n_units, size=BATCH_DRAWS)
 
 
-def shared_sums(statistic: Statistic, counts: Counts, draws: Sequence[int], tile: Tile) -> Floats:
+def shared_sums(statistic: Statistic, counts: Weighting, draws: Sequence[int], tile: Tile) -> Any:
     """(draw, sum) for draws that have one statistic: a matrix product with their counts."""
-    weights = counts.of(draws, tile.start, tile.start + tile.n_units)
-    return _weighted_sums(statistic, statistic.function(tile), weights)
+    if statistic.size:
+        return own_sums([statistic] * len(draws), counts, draws, tile)
+    return _weighted_sums(statistic, statistic.function(tile), counts.of_tile(draws, tile))
 
 
 def own_sums(
-    statistics: Sequence[Statistic], counts: Counts, draws: Sequence[int], tile: Tile
-) -> list[Floats | None]:
+    statistics: Sequence[Statistic], counts: Weighting, draws: Sequence[int], tile: Tile
+) -> list[Any]:
     """The sums of draws that each have their own statistic, on the units that each has picked."""
-    sums: list[Floats | None] = []
-    all_weights = counts.of(draws, tile.start, tile.start + tile.n_units)
-    for statistic, weights in zip(statistics, all_weights, strict=True):
+    sums: list[Any] = []
+    for statistic, weights in zip(statistics, counts.of_tile(draws, tile), strict=True):
         picked = np.flatnonzero(weights)
+        own = weights[np.newaxis, picked]
         if not len(picked):
             sums.append(None)
-            continue
-        features = statistic.function(tile.select(picked))
-        sums.append(_weighted_sums(statistic, features, weights[np.newaxis, picked])[0])
+        elif statistic.size:
+            sums.append(statistic.function(tile.select(picked).weighted(own)))
+        else:
+            sums.append(_weighted_sums(statistic, statistic.function(tile.select(picked)), own)[0])
     return sums
 
 
@@ -100,29 +116,26 @@ def _weighted_sums(statistic: Statistic, features: Floats, weights: Floats) -> F
     return np.hstack([weights @ plain.T, totals])
 
 
-@dataclass(frozen=True)
-class Groups:
-    """Every unit in one of `size` groups, independently and at random, since files come sorted."""
+class Partition(ABC):
+    """Units in `size` groups, which a draw takes whole."""
 
-    seed: int
     size: int
 
-    def of(self, start: int, stop: int) -> Ints:
-        return by_unit(self.seed, Purpose.GROUPS, start, stop, self.size)
+    @abstractmethod
+    def of_tile(self, tile: Tile) -> Ints:
+        """Each unit's group, or NO_GROUP for one that is in every draw once."""
 
     def sums(self, tile: Tile, features: Floats) -> Floats:
-        """(group, sum) of (feature, unit)."""
-        groups, units = self.of(tile.start, tile.start + tile.n_units), np.arange(tile.n_units + 1)
-        members = csc_array((np.ones(tile.n_units), groups, units), (self.size, tile.n_units))
-        return members @ features.T
+        """(group, sum) of (feature, unit), with a last row for the units in no group."""
+        return sums_by(self.of_tile(tile) % (self.size + 1), features, self.size + 1)
 
     def statistic_sums(self, statistic: Statistic, block: Tile) -> Floats:
-        """(group, sum) of a statistic. The sums may be large, so give it whole blocks.
+        """`sums` of a statistic. The sums may be large, so give it whole blocks.
 
         Groups of one size are taken together, which makes their Gram matrices one batched product.
         """
-        groups = self.of(block.start, block.start + block.n_units)
-        sizes = np.bincount(groups, minlength=self.size)
+        groups = self.of_tile(block) % (self.size + 1)
+        sizes = np.bincount(groups, minlength=self.size + 1)
         members = np.argsort(groups.astype(np.min_scalar_type(self.size)), kind="stable")
         starts = np.cumsum(sizes) - sizes
         upper = np.flatnonzero(np.triu(np.ones((statistic.n_paired,) * 2)))
@@ -138,7 +151,37 @@ class Groups:
                     features.swapaxes(0, 1), [len(features) - statistic.n_paired], axis=1
                 )
                 if not totals.size:
-                    totals = np.zeros((self.size, plain.shape[1] + len(upper)))
+                    totals = np.zeros((len(sizes), plain.shape[1] + len(upper)))
                 grams = (paired @ paired.mT).reshape(len(batch), -1)
                 totals[batch] = np.hstack([plain.sum(axis=2), grams.take(upper, axis=1)])
         return totals
+
+
+@dataclass(frozen=True)
+class Groups(Partition):
+    """Every unit in one of `size` groups, independently and at random, since files come sorted."""
+
+    seed: int
+    size: int
+
+    def of(self, start: int, stop: int) -> Ints:
+        return by_unit(self.seed, Purpose.GROUPS, start, stop, self.size)
+
+    def of_tile(self, tile: Tile) -> Ints:
+        return self.of(tile.start, tile.start + tile.n_units)
+
+
+@dataclass(frozen=True)
+class GroupCounts:
+    """How often each group of a partition is picked."""
+
+    seed: int
+    partition: Partition
+
+    def of_groups(self, draws: Sequence[int]) -> Floats:
+        """(draw, group), laid out as `Partition.sums` are."""
+        size = self.partition.size
+        return np.hstack([Counts(self.seed, size).of(draws, 0, size), np.ones((len(draws), 1))])
+
+    def of_tile(self, draws: Sequence[int], tile: Tile) -> Floats:
+        return self.of_groups(draws)[:, self.partition.of_tile(tile)]

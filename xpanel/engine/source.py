@@ -1,7 +1,7 @@
 """Running a block function over every unit of a panel: in a loop, or as a Dask graph."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,10 +10,13 @@ import xarray as xr
 from xpanel.arrays import AnyArray, Floats
 from xpanel.data.lazy_ids import with_lazy_ids
 from xpanel.data.panel import Panel, units_per_chunk
+from xpanel.data.parts import View
 from xpanel.data.tile import BadValues, Tile
-from xpanel.engine.progress import progress
+from xpanel.engine.passes import WHOLE_BLOCKS, Reading, Request, serve
 from xpanel.engine.rehearsal import stop_if_rehearsing
-from xpanel.engine.tiling import Job, Tiling, finish
+from xpanel.engine.sharing import ask
+from xpanel.engine.sums import add
+from xpanel.engine.tiling import Job, sums_or_fault
 
 Sums = TypeVar("Sums")
 Other = TypeVar("Other")
@@ -25,21 +28,32 @@ _MAX_TILE_OUTPUT = 2**22
 
 
 class Source:
-    """The variables that a model reads, ready to be passed through block functions."""
+    """The variables that a model reads, ready to be passed through block functions.
 
-    def __init__(self, panel: Panel, names: Iterable[str]) -> None:
-        self.panel = panel
-        arrays = {name: panel.array(name) for name in names}
-        panel.require_one_spelling(arrays)
-        self._by_unit = {name: a for name, a in arrays.items() if panel.varies_by_unit(name)}
-        self._shared: Mapping[str, AnyArray] = {
-            name: a for name, a in arrays.items() if name not in self._by_unit
-        }
-        self.is_lazy = not all(isinstance(a, np.ndarray) for a in self._by_unit.values())
+    These see only the panel's part, and see it through the panel's view. The variables of
+    `also` are no terms, so it does not matter how they are spelt.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        names: Iterable[str],
+        blocks: tuple[int, ...] | None = None,
+        also: Iterable[str] = (),
+    ) -> None:
+        self.panel, self.names = panel, list(dict.fromkeys(names))
+        panel.require_one_spelling(self.names)
+        self.names = list(dict.fromkeys([*self.names, *also, *panel.deciding_names]))
+        arrays = {name: panel.array(name) for name in self.names}
+        by_unit = {name: a for name, a in arrays.items() if panel.varies_by_unit(name)}
+        shared = {name: a for name, a in arrays.items() if name not in by_unit}
+        blocks = panel.part.splitter.blocks if panel.part else blocks
+        self._reading = Reading(panel, by_unit, shared, blocks)
+        self.is_lazy = self._reading.is_lazy
         if self.is_lazy:
             from xpanel.engine import graphs
 
-            graphs.warn_of_large_chunks(panel, self._by_unit)
+            graphs.warn_of_large_chunks(panel, by_unit)
 
     def reduce(
         self,
@@ -54,7 +68,11 @@ class Source:
         `width` is the most numbers per unit that the function holds, where that may be very many.
         `whole_blocks` makes tiles as large as a chunk, for sums that are large themselves.
         """
-        return self._reduce(self._tiling(width, whole_blocks), [(function, None)], label)[0]
+        return self._reduce([(function, None)], self._tile_units(width, whole_blocks), label)[0]
+
+    def reduce_blocks(self, function: Callable[[Tile], Sums], label: str) -> Sums:
+        """`reduce`, with each of the blocks that the source was given as one tile."""
+        return self._reduce([(function, None)], WHOLE_BLOCKS, label)[0]
 
     def reduce_beside(
         self,
@@ -64,7 +82,7 @@ class Source:
         width: int = 1,
     ) -> tuple[Sums, Other]:
         """`reduce`, and in the same read a second function on whole blocks."""
-        both = partial(_beside, self._tiling(width), function, on_blocks)
+        both = partial(_beside, self._tile_units(width), function, on_blocks)
         return self.reduce(both, label, whole_blocks=True)
 
     def reduce_each(
@@ -74,33 +92,20 @@ class Source:
         label: str,
     ) -> list[Other]:
         """Several reductions, each with a last step, in a task per block and function."""
-        return self._reduce(self._tiling(1), list(zip(functions, finishes, strict=True)), label)
+        return self._reduce(list(zip(functions, finishes, strict=True)), self._tile_units(1), label)
 
-    def _reduce(self, tiling: Tiling, jobs: Sequence[Job], label: str) -> list[Any]:
+    def _reduce(self, jobs: Sequence[Job], tile_units: int, label: str) -> list[Any]:
         stop_if_rehearsing()
-        arrays = list(self._by_unit.values())
-        if self.is_lazy:
-            from xpanel.engine import graphs
-
-            results = graphs.reduce_blocks(tiling, jobs, arrays, label)
-        else:
-            functions = [function for function, _ in jobs]
-            with progress(label) as report:
-                totals = tiling.reduce(functions, 0, self.panel.n_units, arrays, report)
-            results = [finish(job, total) for job, total in zip(jobs, totals, strict=True)]
-        for result in results:
-            if isinstance(result, BadValues):
-                raise result.explained(self.panel)
+        viewed = [(self._viewed(function), last_step) for function, last_step in jobs]
+        (results,) = ask(serve, [Request(self._reading, viewed, tile_units, label)])
+        for result in [results] if isinstance(results, Exception) else results:
+            if isinstance(result, Exception):
+                raise result.explained(self.panel) if isinstance(result, BadValues) else result
         return results
 
     def map(self, function: Callable[[Tile], Floats], n_rows: int, width: int = 1) -> AnyArray:
         """A (unit, row) array from a function that gives (row, unit); lazy if the data are."""
-        tiling, arrays = self._tiling(width), list(self._by_unit.values())
-        if not self.is_lazy:
-            return tiling.map(function, 0, self.panel.n_units, arrays)
-        from xpanel.engine import graphs
-
-        return graphs.map_blocks(tiling, function, arrays, n_rows)
+        return self._reading.map(self._viewed(function), n_rows, self._tile_units(width))
 
     def by_period(
         self, function: Callable[[Tile], Floats], name: str, width: int = 1
@@ -133,23 +138,27 @@ class Source:
 
         return with_lazy_ids(graphs.keep_units(dataset, dim, keep), dim)
 
-    def _tiling(self, width: int, whole_blocks: bool = False) -> Tiling:
-        calendar = self.panel.calendar
-        positions = calendar.positions if self.panel.is_irregular else None
-        most = units_per_chunk(len(calendar)) if whole_blocks else _TILE_CELLS // len(calendar)
-        units = min(most, _MAX_TILE_OUTPUT // width)
-        template = Tile(0, 0, self._shared, len(calendar), positions)
-        return Tiling(tuple(self._by_unit), template, max(units, _MIN_TILE_UNITS))
+    def _viewed(self, function: Callable[[Tile], Sums]) -> Callable[[Tile], Sums]:
+        view = self.panel.view
+        return function if view is None else partial(_through, view, function)
+
+    def _tile_units(self, width: int, whole_blocks: bool = False) -> int:
+        n_periods = len(self.panel.calendar)
+        most = units_per_chunk(n_periods) if whole_blocks else _TILE_CELLS // n_periods
+        return max(min(most, _MAX_TILE_OUTPUT // width), _MIN_TILE_UNITS)
+
+
+def _through(view: View, function: Callable[[Tile], Sums], tile: Tile) -> Sums:
+    return function(view(tile))
 
 
 def _beside(
-    tiling: Tiling,
+    tile_units: int,
     function: Callable[[Tile], Sums],
     on_blocks: Callable[[Tile], Other],
     block: Tile,
 ) -> tuple[Sums, Other]:
-    arrays = [block.raw[name] for name in tiling.names]
-    (total,) = tiling.reduce([function], block.start, block.n_units, arrays)
+    total = reduce(add, (sums_or_fault(function, tile) for tile in block.cut(tile_units)))
     if isinstance(total, BadValues):
         raise total
     return total, on_blocks(block)

@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     GROUPS = 4
     RANDOM_SIGNS = 5
     CRITICAL_VALUES = 6
+    WILD_WEIGHTS = 16
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

@@ -1,6 +1,7 @@
 """What happens inside a task: a block is cut into tiles, and a function runs on each."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from xpanel.arrays import AnyArray, Floats
 from xpanel.data.tile import BadValues, Tile
-from xpanel.engine.progress import Report
 from xpanel.engine.sums import add
+from xpanel.errors import PanelError
 
 Job: TypeAlias = tuple[Callable[[Tile], Any], Callable[[Any], Any] | None]  # sum this, then do that
 
@@ -28,15 +29,10 @@ class Tiling:
         start: int,
         n_units: int,
         arrays: Sequence[AnyArray],
-        report: Report | None = None,
     ) -> list[Any]:
         totals: list[Any] = [None] * len(functions)
         for tile in self._tiles(start, n_units, arrays):
-            for index, function in enumerate(functions):
-                totals[index] = add(totals[index], _sums_or_fault(function, tile))
-                if report:
-                    done = (tile.start - start) * len(functions) + (index + 1) * tile.n_units
-                    report(done, n_units * len(functions))
+            totals = add(totals, [sums_or_fault(function, tile) for function in functions])
         return totals
 
     def map(
@@ -52,17 +48,18 @@ class Tiling:
         for first in range(0, n_units, self.tile_units):
             last = min(first + self.tile_units, n_units)
             own = {name: array[first:last] for name, array in zip(self.names, arrays, strict=True)}
-            raw = {**self.template.raw, **own}
-            size = last - first
+            raw, size = {**self.template.raw, **own}, last - first
             yield replace(self.template, start=start + first, n_units=size, raw=raw, cache={})
 
 
-def _sums_or_fault(function: Callable[[Tile], Any], tile: Tile) -> Any:
+def sums_or_fault(
+    function: Callable[[Tile], Any], tile: Tile, faults: type[PanelError] = BadValues
+) -> Any:
     try:
-        return function(tile)
-    except BadValues as fault:
-        return replace(fault)  # without the traceback, which holds the tile
+        return function(copy(tile))  # each function counts its own checks
+    except faults as fault:
+        return copy(fault)  # without the traceback, which holds the tile
 
 
 def finish(job: Job, total: Any) -> Any:
-    return total if job[1] is None or isinstance(total, BadValues) else job[1](total)
+    return total if job[1] is None or isinstance(total, PanelError) else job[1](total)

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import Floats
+from xpanel.arrays import Floats, Ints, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
 from xpanel.engine.source import Source
@@ -16,11 +17,29 @@ from xpanel.model.formula import Formula
 from xpanel.results.inference import TestResult
 
 
+class FittedRows(NamedTuple):
+    periods: slice
+    observed: Mask  # (period, unit), false throughout for a unit that is not used
+    # Some units' features as (feature, period, unit), if they are sums over their rows.
+    features: Callable[[Ints], Floats] | None = None
+
+    def none(self, units: Ints) -> Floats:
+        """In place of `features`, where only the rows are counted."""
+        return np.empty((0, len(self.observed), len(units)))
+
+
 class Contributions(NamedTuple):
     """What the units of a tile add to the estimate."""
 
-    features: Floats  # (feature, unit), zero for a unit that is not used
+    features: Floats  # (feature, unit), times the unit's weight; zero for one that is not used
     checks: Any  # further sums, with which the estimator checks and describes its sample
+    rows: Callable[[], FittedRows] | None = None  # asked for only with weights or clusters
+
+    def fitted_rows(self, tile: Tile) -> FittedRows:
+        if self.rows:
+            return self.rows()
+        kept = np.ones((tile.n_periods, 1), bool) if tile.kept is None else tile.kept
+        return FittedRows(slice(None), kept & self.features.any(axis=0))
 
 
 class Totals(NamedTuple):
@@ -57,6 +76,14 @@ class Renewal(NamedTuple):
     sufficient: Statistic | None = None  # sums from which a whole draw follows
 
 
+class Generated(NamedTuple):
+    """The error that the first pass brings into the estimate."""
+
+    influences: Callable[[], Callable[[Tile], Floats]]  # may take a pass; gives (parameter, unit)
+    in_words: str
+    is_first_order: bool  # or else it vanishes beside the units' own errors as N grows
+
+
 @dataclass(frozen=True)
 class Findings:
     """What an estimator says of its fit."""
@@ -74,6 +101,7 @@ class Findings:
     tests: Mapping[str, TestResult] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     unit_outputs: Mapping[str, Callable[[], xr.DataArray]] = field(default_factory=dict)
+    follow_ups: Mapping[str, Callable[..., Any]] = field(default_factory=dict)  # read data again
     has_common_effects: bool = True  # period effects, averages or factors
     groupings: Sequence[tuple[str, ...]] = ()  # each of whose groups has had its shocks taken out
     least_variances: Floats | None = None  # below which a standard error is only rounding
@@ -90,6 +118,10 @@ class Estimate:
     renewed: Refit | None = None  # one that makes its own
     cov: Floats | None = None  # if the analytic variance is not the sandwich of the influences
     centres_on_mean: bool = False  # the influences have lost a degree of freedom to their mean
+    generated: Generated | None = None
+    # (parameter, parameter, feature): from a unit's features to its part in the normal equations.
+    curvature: Floats | None = None
+    outputs_at: Callable[[Floats], Mapping[str, Callable[[], xr.DataArray]]] | None = None
 
 
 class Estimator(ABC):
@@ -113,6 +145,11 @@ class Estimator(ABC):
         """None if the first pass estimated nothing."""
         return None
 
+    @property
+    def if_weights_vary(self) -> str | None:
+        """Why a unit's weight must not change over time, or None if it may."""
+        return "this estimator takes each unit as a whole"
+
     def wants_gram(self, is_analytic: bool) -> bool:
         return is_analytic
 
@@ -131,6 +168,10 @@ class Model(ABC):
     @abstractmethod
     def vcovs(self) -> tuple[str, ...]:
         """The analytic standard errors that it has, the default first."""
+
+    @property
+    def corrects_by_bootstrap(self) -> bool:
+        return False
 
     @abstractmethod
     def first_pass(self, source: Source, vcov: str) -> Estimator: ...

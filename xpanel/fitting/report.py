@@ -23,6 +23,7 @@ class Errors(NamedTuple):
     in_words: str | None = None  # None for the estimator's own
     warnings: Sequence[str] = ()
     draws: Draws | None = None
+    df: int | None = None  # of the t and F distributions, if tests refer to those
 
 
 def result(solution: Solution, found: Findings, errors: Errors, panel: Panel) -> Result:
@@ -48,6 +49,7 @@ def result(solution: Solution, found: Findings, errors: Errors, panel: Panel) ->
         details={name: text for name, text in details.items() if text},
         notes=[*warnings, *found.formula.remarks, *found.remarks],
         draws=errors.draws,
+        df=errors.df,
         statistics=dict(found.statistics),
         tests=dict(found.tests),
         tables=dict(found.tables),
@@ -56,6 +58,7 @@ def result(solution: Solution, found: Findings, errors: Errors, panel: Panel) ->
         record,
         found.unit_outputs,
         has_common_effects=found.has_common_effects,
+        follow_ups=found.follow_ups,
         groupings=found.groupings,
-        dataset=panel.dataset,
+        panel=panel,
     )

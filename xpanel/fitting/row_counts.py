@@ -38,8 +38,7 @@ class RowCounts(NamedTuple):
 
     @classmethod
     def of(cls, observed: Mask, evaluator: Evaluator, first: Term) -> "RowCounts":
-        missing = np.isnan(evaluator.values(first.expression))
-        dependent = missing.shape[1] - np.array([np.count_nonzero(row) for row in missing])
+        dependent = np.array([np.count_nonzero(row) for row in evaluator.has(first.expression)])
         if observed.size and observed.all():
             return cls(np.full(len(observed), observed.shape[1]), observed.shape[1], dependent)
         return cls(observed.sum(axis=1), int(observed.any(axis=0).sum()), dependent)
@@ -107,6 +106,8 @@ class RowCounts(NamedTuple):
         return {name: text for name, text in facts.items() if text}
 
     def regular_gap(self, panel: Panel, rows: slice) -> list[str]:
+        if panel.part and not panel.part.periods.all():  # lags reach the periods left out
+            return []
         note = regular_gap_note(panel.calendar, self.with_dependent, max_lag=rows.start)
         return [note] if note else []
 

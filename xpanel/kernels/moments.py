@@ -59,6 +59,18 @@ def least_squares(products: Floats, noise: Floats) -> tuple[Floats, Mask]:
     return system[:, 0], redundant
 
 
+def unit_inverses(products: Floats, n_series: int, is_regular: Mask) -> Floats:
+    """(regressor, regressor, unit): the inverse of the regressors' products, or else zero."""
+    grams = np.moveaxis(products[pair_index(n_series)[1:, 1:]][..., is_regular], -1, 0)
+    scale = np.einsum("nkk->nk", grams) ** -0.5
+    outer, inverses = (
+        scale[:, np.newaxis] * scale[..., np.newaxis],
+        np.zeros((len(is_regular), *grams.shape[1:])),
+    )
+    inverses[is_regular] = np.linalg.inv(grams * outer) * outer
+    return np.moveaxis(inverses, 0, -1)
+
+
 def pooled_slopes(products: Floats) -> Floats:
     """`least_squares` on one unpacked matrix of cross-products."""
     packed = products[np.triu_indices(len(products))][:, np.newaxis]

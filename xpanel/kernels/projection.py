@@ -1,10 +1,9 @@
 """Projecting each unit's series off common columns, on the unit's own rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtrs
 
 from xpanel.arrays import Floats, Ints, Mask
 
@@ -12,31 +11,32 @@ _RANK_TOLERANCE = 1e-9  # for columns of length one
 _DIRECT_SUBDIAGONALS = 100  # beyond this many periods the FFT is faster
 
 
-def independent_columns(columns: Floats, noise: Floats) -> tuple[Floats, list[int]]:
-    """An orthonormal basis for a constant and the rows of `columns`, and which rows it needed.
+def independent_columns(columns: Floats, active: Mask, noise: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal bases for a constant and `columns` (set, column, period), on the active periods.
 
-    A row is redundant if what it adds could be the `noise` (a root mean square per row) of itself
-    and of the earlier rows that nearly reproduce it.
+    A column is redundant, and its row of the basis zero, if what it adds could be the `noise` (a
+    root mean square per column) of itself and of the earlier columns that nearly reproduce it.
+    Also gives (set, row, column): how each row after the constant combines the columns.
     """
-    n_periods = columns.shape[1]
-    basis = np.empty((min(len(columns) + 1, n_periods), n_periods))
-    basis[0] = n_periods**-0.5
-    triangle = np.zeros((len(basis), len(basis)))
-    kept: list[int] = []
-    for index, (column, scale) in enumerate(zip(columns, noise, strict=True)):
-        rank = len(kept) + 1
-        if rank == n_periods or not scale:
-            continue
-        rest, loadings = column / scale, np.zeros(rank)
+    n_sets, n_columns, n_periods = columns.shape
+    lengths, ranks = np.count_nonzero(active, axis=1), np.ones(n_sets, np.int64)
+    scales = np.divide(1, noise, out=np.zeros(n_columns), where=noise > 0)
+    # Each row carries on with its weights on the scaled columns, which every step then updates.
+    rows = np.zeros((n_sets, 1 + n_columns, n_periods + n_columns))
+    bases, combinations = rows[..., :n_periods], rows[:, 1:, n_periods:]
+    bases[:, 0] = active / np.sqrt(np.maximum(lengths, 1))[:, np.newaxis]
+    np.multiply(columns, scales[:, np.newaxis], out=bases[:, 1:], where=active[:, np.newaxis])
+    combinations[:] = np.eye(n_columns)
+    for index in range(1, 1 + n_columns):
+        row, rest, weights = rows[:, index], bases[:, index], combinations[:, index - 1]
         for _ in range(2):  # the second sweep removes the first one's rounding
-            step = basis[:rank] @ rest
-            rest, loadings = rest - step @ basis[:rank], loadings + step
-        weights = dtrtrs(triangle[1:rank, 1:rank], loadings[1:])[0] if kept else np.zeros(0)
-        if rest @ rest > n_periods * (1 + weights @ weights):
-            triangle[:rank, rank], triangle[rank, rank] = loadings, np.sqrt(rest @ rest)
-            basis[rank] = rest / triangle[rank, rank]
-            kept.append(index)
-    return basis[: len(kept) + 1], kept
+            loadings = np.einsum("mct,mt->mc", bases[:, :index], rest)
+            row -= np.einsum("mc,mct->mt", loadings, rows[:, :index])
+        size = np.vecdot(rest, rest)
+        is_kept = (size > lengths * np.vecdot(weights, weights)) & (ranks < lengths)
+        row /= np.where(is_kept, np.sqrt(size), np.inf)[:, np.newaxis]
+        ranks += is_kept
+    return bases, combinations * scales
 
 
 class Bases(NamedTuple):
@@ -81,19 +81,39 @@ def project_out(series: Sequence[Floats], bases: Floats) -> tuple[Floats, Floats
     return residuals, loadings
 
 
-def demeaned(series: Sequence[Floats], observed: Mask) -> tuple[Floats, Floats]:
+def on_columns(bases: Floats, columns: Floats, count: int) -> Callable[[Floats], Floats]:
+    """From loadings (k, column, unit) on `bases` to the coefficients on the last `count` of the
+    `columns` that they were made from. A redundant column gets zero.
+    """
+    triangle = np.einsum("atn,btn->abn", bases[len(bases) - count :], columns[len(bases) - count :])
+
+    def coefficients(loadings: Floats) -> Floats:
+        shape = (len(loadings), count, max(loadings.shape[-1], triangle.shape[-1]))
+        solved = np.broadcast_to(loadings[:, len(bases) - count :], shape).copy()
+        for index in reversed(range(count)):
+            solved[:, index] /= np.where(triangle[index, index] > 0, triangle[index, index], np.inf)
+            solved[:, :index] -= triangle[:index, index] * solved[:, index, np.newaxis]
+        return solved
+
+    return coefficients
+
+
+def demeaned(series: Sequence[Floats], rows: Mask | Floats) -> tuple[Floats, Floats]:
     """Deviations (series, period, unit) from each unit's own means (series, unit).
 
+    `rows` says which are observed, or gives their weights: the deviations are then times those.
     Both the series and their deviations are zero where a row is not observed.
     """
-    is_full = observed.all()
-    lengths = len(observed) if is_full else np.maximum(observed.sum(axis=0, dtype=np.int32), 1)
-    means = np.array([np.ones(len(values)) @ values for values in series]) / lengths
+    is_weighted = rows.dtype != bool
+    is_full = not is_weighted and rows.all()
+    lengths = len(rows) if is_full else rows.sum(axis=0, dtype=None if is_weighted else np.int32)
+    sums = [np.ones(len(rows)) @ (values * rows if is_weighted else values) for values in series]
+    means = np.array(sums) / np.where(lengths > 0, lengths, 1)
     deviations = np.empty((len(series), *series[0].shape))
     for values, mean, rest in zip(series, means, deviations, strict=True):
         np.subtract(values, mean, out=rest)
         if not is_full:
-            rest *= observed
+            rest *= rows
     return deviations, means
 
 
@@ -117,3 +137,9 @@ def earlier_means(values: Floats, observed: Mask) -> Floats:
     changes = (values - first) * observed
     earlier: Ints = np.cumsum(observed, axis=0) - observed
     return first + (np.cumsum(changes, axis=0) - changes) / np.maximum(earlier, 1)
+
+
+def earlier_means_back(values: Floats, observed: Mask) -> Floats:
+    """The transpose of `earlier_means`, for (k, period, unit) that are zero in each first row."""
+    shares = values / np.maximum(np.cumsum(observed, axis=0) - observed, 1)
+    return (np.cumsum(shares[:, ::-1], axis=1)[:, ::-1] - shares) * observed

@@ -47,6 +47,16 @@ class Evaluator:
         kept = self._tile.kept
         return masked(series, ~missing if kept is None else kept[rows] & ~missing)
 
+    def has(self, expression: Expression) -> Mask:
+        """The kept rows in which an expression has a value."""
+        present = ~np.isnan(self.values(expression))
+        return present if self._tile.kept is None else present & self._tile.kept
+
+    def kept_values(self, expression: Expression, rows: slice = slice(None)) -> Floats:
+        """`values`, NaN in the rows that are not kept."""
+        values, kept = self.values(expression, rows), self._tile.kept
+        return values if kept is None else np.where(kept[rows], values, np.nan)
+
     def holds(self, condition: Expression) -> Mask:
         """Where a condition is known to be true, in kept rows and others alike."""
         return np.asarray(self.values(as_condition(condition)) == 1)

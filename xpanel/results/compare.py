@@ -34,7 +34,9 @@ _STATISTICS = {
     "n_moments": "Moments",
     "bic": "BIC",
 }
-_DETAILS = ("Effects", "Correction", "Base levels")  # the summary's rows that tell variants apart
+# The summary's rows that tell variants apart.
+_DETAILS = ("Effects", "Correction", "Base levels", "Where", "Weights")
+_DIFFERENT_SAMPLES = "The fits have different samples."
 _LEADING = ("Dependent variable", "Method", *_DETAILS)
 _NUMBER = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
 
@@ -161,11 +163,12 @@ def compare(
     )
     levels = enumerate(sorted(stars, reverse=True), start=1)
     note = ", ".join(f"{'*' * count} p < {level:g}" for count, level in levels)
+    differ = _DIFFERENT_SAMPLES if _have_different_samples(list(columns.values())) else ""
     return Table(
         ["", *columns],
         estimates,
         [[name, *(column.get(name, "") for column in facts)] for name in names],
-        f"Standard errors in parentheses. {note}".strip(),
+        " ".join(filter(None, ["Standard errors in parentheses.", differ, note])),
     )
 
 
@@ -203,10 +206,23 @@ def chosen_terms(tables: Sequence[pd.DataFrame], terms: Sequence[str] | None) ->
     return chosen
 
 
+def _have_different_samples(fits: Sequence[Result]) -> bool:
+    """A condition that keeps as many rows as none has kept them all."""
+    details = [fit._record.details for fit in fits]
+    sizes = {(fit.nobs, fit.n_units) for fit in fits}
+    periods = {own["Periods"] for own in details if "Periods" in own}
+    selections = {(own.get("Where"), own.get("Group")) for own in details} - {(None, None)}
+    return max(len(sizes), len(periods), len(selections)) > 1
+
+
 def _facts(fit: Result, digits: int) -> dict[str, str]:
     facts = {"Method": fit._record.title}
     facts |= {key: text for key, text in fit._record.details.items() if key in _DETAILS}
     facts |= {"Standard errors": fit.vcov}
+    if "Weights" in facts:
+        facts["Weights"] = facts["Weights"].rpartition(" (")[0]
+    if clusters := fit._record.details.get("Clusters"):
+        facts["Clusters"] = clusters.partition("; ")[0]
     facts |= {"Observations": f"{fit.nobs:,}", "Units": f"{fit.n_units:,}"}
     for name, value in fit.statistics.items():
         label = _STATISTICS.get(name)

@@ -13,6 +13,8 @@ class Draws:
     seed: int
     groups: int | None
     n_unconverged: int  # these are among the usable draws
+    clusters: int | None = None  # how many there are, if whole clusters are drawn
+    centre: Floats | None = None  # the sample's estimates, if the draws have corrected them
 
     @property
     def usable(self) -> Floats:
@@ -34,6 +36,10 @@ class Draws:
         return notes
 
     def __str__(self) -> str:
-        kind = "exact unit bootstrap" if self.groups is None else "grouped bootstrap"
-        groups = "" if self.groups is None else f" of {self.groups:,} random groups of units"
+        drawn = "unit" if self.clusters is None else "cluster"
+        kind, groups = f"exact {drawn} bootstrap", ""
+        if self.groups is not None and self.groups == self.clusters:
+            kind = "cluster bootstrap"
+        elif self.groups is not None:
+            kind, groups = "grouped bootstrap", f" of {self.groups:,} random groups of {drawn}s"
         return f"{kind}, {len(self.params):,} draws{groups}, seed {self.seed}"

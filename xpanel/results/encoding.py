@@ -13,7 +13,9 @@ from xpanel.arrays import Floats
 from xpanel.files import PathLike, write_text
 
 FIT_FORMAT, TEST_FORMAT, COUNT_FORMAT = "xpanel-result", "xpanel-test", "xpanel-factor-count"
-FORMAT_VERSION = 1
+GROUPS_FORMAT = "xpanel-groups"
+# Version 2 of a fit and of a test adds the degrees of freedom of t and F distributions.
+VERSIONS = {FIT_FORMAT: 2, TEST_FORMAT: 2, COUNT_FORMAT: 1, GROUPS_FORMAT: 1}
 
 
 class Output(ABC):
@@ -30,7 +32,7 @@ class Output(ABC):
 
 def document(kind: str, content: Any, **more: Floats) -> str:
     """A JSON object with one key on each line."""
-    content = {"format": kind, "format_version": FORMAT_VERSION, **plain(content), **plain(more)}
+    content = {"format": kind, "format_version": VERSIONS[kind], **plain(content), **plain(more)}
     entries = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
     return "{\n" + ",\n".join(entries) + "\n}\n"
 

@@ -37,6 +37,7 @@ class Record:
     details: dict[str, str]  # the summary's rows
     notes: list[str]
     draws: Draws | None = None
+    df: int | None = None  # of the t and F distributions, if tests refer to those
     statistics: dict[str, float] = field(default_factory=dict)
     tests: dict[str, TestResult] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # with plain or dated labels

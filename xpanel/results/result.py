@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import Floats
+from xpanel.data.panel import Panel
 from xpanel.errors import FormulaError, ModelError, counted, warn
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
@@ -27,8 +28,8 @@ WITH_FACTORS = "_with_factors"  # the unit output y - x'b, which only CD* asks f
 class Result(Output):
     """A fitted model, from an estimator on `ds.panel` or from `load_result`.
 
-    Inference uses the normal and chi-squared distributions. Per-unit output is computed when it
-    is asked for, and is lazy if the data are.
+    Tests refer to the normal and chi-squared distributions, or with `df` to t and F. Per-unit
+    output is computed when it is asked for, and is lazy if the data are.
     """
 
     def __init__(
@@ -38,10 +39,12 @@ class Result(Output):
         *,
         has_common_effects: bool = True,
         groupings: Sequence[tuple[str, ...]] = (),
-        dataset: xr.Dataset | None = None,
+        panel: Panel | None = None,
+        follow_ups: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
         self._groupings = groupings  # whose own shocks the fit takes out
-        self._dataset = dataset  # that it was fitted on, unless it was loaded
+        self._panel = panel  # that it was fitted on, unless it was loaded
+        self._follow_ups = follow_ups or {}  # the tests that read the data again
         self._has_common_effects = has_common_effects  # period effects, averages or factors
         self._record = record
         self._unit_outputs = unit_outputs
@@ -66,6 +69,11 @@ class Result(Output):
     @property
     def n_units(self) -> int:
         return self._record.n_units
+
+    @property
+    def df(self) -> int | None:
+        """With clusters or the jackknife, the degrees of freedom of the t and F distributions."""
+        return self._record.df
 
     @property
     def converged(self) -> bool:
@@ -157,10 +165,17 @@ class Result(Output):
         method = method or (("cdw" if common else "cd") if is_plain else "excess")
         keeps_factors = method == "cd*" and WITH_FACTORS in (self._unit_outputs or ())
         values = self._unit_output(WITH_FACTORS if keeps_factors else "resid")
-        name, dataset = f"the residuals of {self.method}", self._dataset
-        assert dataset is not None
-        test: TestResult = dataset.assign({name: values.variable}).panel._cd_test_of_residuals(
-            name, method=method, n_factors=n_factors, seed=seed, by=by, removed=self._groupings
+        name, panel = f"the residuals of {self.method}", self._panel
+        assert panel is not None
+        accessor = panel.dataset.assign({name: values.variable}).panel
+        test: TestResult = accessor._cd_test_of_residuals(
+            name,
+            panel.part,
+            method=method,
+            n_factors=n_factors,
+            seed=seed,
+            by=by,
+            removed=self._groupings,
         )
         if method == "cd" and common:
             others = "'cdw' or 'cd*'" if is_plain else "'excess'"
@@ -171,12 +186,20 @@ class Result(Output):
     def tidy(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
         """A row per term: estimate, std_error, statistic, pvalue, lower and upper.
 
-        After a bootstrap, `interval="percentile"` takes the bounds from the draws.
+        After a bootstrap, `interval="percentile"` takes the bounds from the draws, and "basic"
+        mirrors those around the estimate, which allows for a bias that the draws repeat.
         """
         record = self._record
         draws = record.draws.usable if record.draws else None
         return estimate_table(
-            record.terms, record.params, record.std_errors, draws, level, interval
+            record.terms,
+            record.params,
+            record.std_errors,
+            draws,
+            level,
+            interval,
+            record.df,
+            self._drawn_from,
         )
 
     def conf_int(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
@@ -187,7 +210,17 @@ class Result(Output):
         text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
         differences = self._combinations.parse_restrictions(text)
         values, cov, _ = self._combine(differences, text)
-        return wald_test(text, values, cov)
+        return wald_test(text, values, cov, self.df)
+
+    def wild_test(
+        self, restrictions: str | Sequence[str], *, draws: int = 9999, seed: int = 0
+    ) -> TestResult:
+        """`wald` by the wild cluster bootstrap, for a fit with few clusters. It reads the data."""
+        test = self._follow_up("wild_test", "needs a fit with cluster=")
+        text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
+        differences, params = self._combinations.parse_restrictions(text), self._record.params
+        gradients = np.array([self._combinations.gradient(e, params) for e in differences])
+        return test(text, self._combine(differences, text)[0], gradients, draws, seed)
 
     def nlcom(
         self,
@@ -224,13 +257,16 @@ class Result(Output):
         facts = {"Formula": record.formula, "Observations": f"{record.nobs:,}"}
         facts |= {"Units": f"{record.n_units:,}", **record.details}
         facts |= {test.name: test.outcome for test in record.tests.values()}
-        return Summary.of(Report(record.title, facts, coefficient_table(self.tidy()), record.notes))
+        return Summary.of(
+            Report(record.title, facts, coefficient_table(self.tidy(), self.df), record.notes)
+        )
 
     def to_dataset(self) -> xr.Dataset:
         """The columns of `tidy`, the covariance matrix and any draws, by `term`."""
         record = self._record
         attrs = {name: getattr(record, name) for name in ("method", "formula", "nobs", "n_units")}
         attrs |= {"vcov": record.vcov, "converged": int(record.converged)}
+        attrs |= {"df": record.df} if record.df else {}
         dataset = xr.Dataset(
             {name: ("term", column.to_numpy()) for name, column in self.tidy().items()},
             coords={"term": record.terms, "other_term": record.terms},
@@ -277,7 +313,22 @@ class Result(Output):
     ) -> pd.DataFrame:
         values, cov, draws = self._combine(list(expressions.values()), ", ".join(expressions))
         std_errors = np.sqrt(np.abs(cov.diagonal()))
-        return estimate_table(list(expressions), values, std_errors, draws, level, interval)
+        params = self._drawn_from
+        centre = np.array([self._combinations.evaluate(e, params) for e in expressions.values()])
+        labels = list(expressions)
+        return estimate_table(labels, values, std_errors, draws, level, interval, self.df, centre)
+
+    @property
+    def _drawn_from(self) -> Floats:
+        draws = self._record.draws
+        return self._record.params if draws is None or draws.centre is None else draws.centre
+
+    def _follow_up(self, name: str, if_absent: str) -> Callable[..., Any]:
+        if self._unit_outputs is None:
+            raise Unavailable(f"A saved result holds no unit's data. Fit again for {name}.")
+        if name not in self._follow_ups:
+            raise Unavailable(f"{name} {if_absent}.")
+        return self._follow_ups[name]
 
     def _unit_output(self, name: str) -> xr.DataArray:
         if self._unit_outputs is None:
@@ -295,7 +346,23 @@ class Unavailable(ModelError, AttributeError):
 def with_test(fit: Result, key: str, test: TestResult, *notes: str) -> Result:
     """The same fit, with a further test among its `tests` and in its summary."""
     record = fit._record
-    record = replace(record, tests=record.tests | {key: test}, notes=[*record.notes, *notes])
-    extended = copy(fit)
-    extended._record = record
-    return extended
+    return _changed(fit, tests=record.tests | {key: test}, notes=[*record.notes, *notes])
+
+
+def amended(
+    output: Any, details: Mapping[str, str], rows_left_out: str = "", notes: Sequence[str] = ()
+) -> Any:
+    """A fit or a test, with what is known of its sample only outside the estimator."""
+    record = output._record if isinstance(output, Result) else output
+    details = {**details, **record.details}
+    if rows_left_out:
+        own = details.get("Rows left out")
+        details["Rows left out"] = f"{rows_left_out}; {own}" if own else rows_left_out
+    change = _changed if isinstance(output, Result) else replace
+    return change(output, details=details, notes=[*record.notes, *notes])
+
+
+def _changed(fit: Result, **fields: Any) -> Result:
+    changed = copy(fit)
+    changed._record = replace(fit._record, **fields)
+    return changed

@@ -56,13 +56,14 @@ class Summary(str):
         return self._html
 
 
-def coefficient_table(tidy: pd.DataFrame) -> pd.DataFrame:
+def coefficient_table(tidy: pd.DataFrame, df: int | None = None) -> pd.DataFrame:
+    letter = "t" if df else "z"
     number = notation(tidy["estimate"], tidy["std_error"], decimals=4, significant=2)
     columns = {
         "Estimate": tidy["estimate"].map(number),
         "Std. error": tidy["std_error"].map(number),
-        "z": tidy["statistic"].map("{:.2f}".format),
-        "P>|z|": tidy["pvalue"].map("{:.3f}".format),
+        letter: tidy["statistic"].map("{:.2f}".format),
+        f"P>|{letter}|": tidy["pvalue"].map("{:.3f}".format),
         "2.5%": tidy["lower"].map(number),
         "97.5%": tidy["upper"].map(number),
     }

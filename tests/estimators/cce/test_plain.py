@@ -64,7 +64,8 @@ def test_estimators(ds, case):
     fit = ds.panel.ccep(DYNAMIC, vcov="nonparametric", **options)
     assert_fit(fit, b, plain.nonparametric_cov(units))
     assert_fit(ds.panel.ccemg(DYNAMIC, **options), *plain.mean_group([u.own for u in units]))
-    assert_fit(ds.panel.ccepbc(DYNAMIC, **options), *plain.bias_corrected(units), rtol=1e-6)
+    fit = ds.panel.ccepbc(DYNAMIC, vcov="cluster", **options)
+    assert_fit(fit, *plain.bias_corrected(units), rtol=1e-6)
 
 
 def test_jackknife(ds):
@@ -122,7 +123,7 @@ def test_short_and_rank_deficient_units():
     units = plain.units(terms, [*plain.averages(terms), ds.late.values])
     used = [unit for unit in units if unit.df > 0]
     with pytest.warns(xp.PanelWarning, match=f"{60 - len(used)} with too few periods"):
-        fit = ds.panel.ccepbc(DYNAMIC, common=["late"])
+        fit = ds.panel.ccepbc(DYNAMIC, common=["late"], vcov="cluster")
     assert any(len(unit.y) == 6 for unit in used)
     assert (fit.n_units, fit.nobs) == (len(used), sum(len(unit.y) for unit in used))
     assert_fit(fit, *plain.bias_corrected(used), rtol=1e-6)
@@ -132,7 +133,7 @@ def test_long_unbalanced_panel():
     ds = make_panel(8, 130, missing=0.03)
     terms = dynamic_terms(ds)
     units = plain.units(terms, plain.averages(terms))
-    assert_fit(ds.panel.ccepbc(DYNAMIC), *plain.bias_corrected(units), rtol=1e-6)
+    assert_fit(ds.panel.ccepbc(DYNAMIC, vcov="cluster"), *plain.bias_corrected(units), rtol=1e-6)
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-7])

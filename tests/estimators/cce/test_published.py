@@ -22,6 +22,7 @@ def close(actual, desired):
     assert_allclose(actual, desired, rtol=0, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Entry and exit:xpanel.PanelWarning")
 @pytest.mark.parametrize(("panel", "model"), PLM_CASES)
 def test_matches_plm(panel, model):
     case, ds = shared.expected(panel, model)

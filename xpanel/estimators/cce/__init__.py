@@ -1,5 +1,5 @@
-"""Common correlated effects: pooled, bias-corrected and mean group.
+"""Common correlated effects.
 
-`averaging` says which averages to take, `first_pass` takes them, and `design` makes of them what is
-projected out of each unit. `model` hands that to the driver, with one of three regressions.
+`averaging` holds the options. The `first_pass` sums over `members` by one of the `schemes`, and
+`design` makes of those sums the bases that are projected out. `model` ties these to the driver.
 """

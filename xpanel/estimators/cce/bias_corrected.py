@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from scipy.linalg import toeplitz
 from scipy.optimize import brentq, minimize_scalar
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, warn
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.linear.design import Projection
-from xpanel.fitting.linear.regression import Regression
+from xpanel.fitting.linear.regression import Regression, Term, product_terms
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
-from xpanel.kernels.projection import subdiagonal_sums
+from xpanel.kernels.projection import project_out, subdiagonal_sums
 from xpanel.model.expressions import has_other_dates_of, shifted, variable_names
 from xpanel.model.formula import Formula
 
@@ -82,24 +84,31 @@ class BiasCorrected(Regression):
         params, converged, _ = self.estimate(total)
         if not converged:  # the Jacobian is singular at the closest point: there is no variance
             return Solution(params, False, np.full((len(params), len(total)), np.nan))
-        products, df, h = self._unpack(total)
-        lag, n_products = self._lag, n_pairs(len(products))
-        orders = np.arange(len(h))
-        powers = params[lag] ** orders
-        u, slope = powers @ h, (orders[1:] * powers[:-1]) @ h[1:]
+        at, lag, n_products = self._at(total, params), self._lag, n_pairs(len(params) + 1)
         with_residual = residual_products(params)
-        squared_residual = np.append(1.0, -params) @ with_residual
-        sigma2 = squared_residual @ total[:n_products] / df
-
         scores = np.zeros((len(params), len(total)))
         scores[:, :n_products] = with_residual[1:]
-        scores[lag, :n_products] += u / df * squared_residual
-        scores[lag, n_products] = -u / df * sigma2
-        scores[lag, n_products + 1 :] = sigma2 * (u / total[-1] if self.is_balanced else powers)
+        scores[lag, :n_products] += at.share * np.append(1.0, -params) @ with_residual
+        scores[lag, n_products] = -at.share * at.variance
+        of_sums = at.share * total[n_products] / total[-1] if self.is_balanced else at.powers
+        scores[lag, n_products + 1 :] = at.variance * of_sums
+        return Solution(params, influence=at.inverse @ scores)
+
+    def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
+        params = self.estimate(total).params
+        return [partial(_terms, params, self._lag, self._at(total, params))]
+
+    def _at(self, total: Floats, params: Floats) -> "_Root":
+        products, df, h = self._unpack(total)
+        lag, orders = self._lag, np.arange(len(h))
+        powers = params[lag] ** orders
+        u, slope = powers @ h, (orders[1:] * powers[:-1]) @ h[1:]
+        with_residual = products @ np.append(1.0, -params)
+        variance = np.append(1.0, -params) @ with_residual / df
         jacobian = products[1:, 1:].copy()
-        jacobian[lag] += 2 * u / df * (with_residual[1:] @ total[:n_products])
-        jacobian[lag, lag] -= sigma2 * slope
-        return Solution(params, influence=scaled_inverse(jacobian) @ scores)
+        jacobian[lag] += 2 * u / df * with_residual[1:]
+        jacobian[lag, lag] -= variance * slope
+        return _Root(powers, u / df, variance, scaled_inverse(jacobian))
 
     @property
     def _lag(self) -> int:
@@ -114,6 +123,28 @@ class BiasCorrected(Regression):
             lagged = [np.correlate(c, c, "full")[len(c) :] for c in self.design.basis]
             h = h * np.sum(lagged, axis=0)
         return total[pair_index(self.n_regressors + 1)], total[n_products], h
+
+
+class _Root(NamedTuple):
+    """The equation of the lag adds the errors' `variance`, times `share` for each free row."""
+
+    powers: Floats  # of the lag's coefficient, from the zeroth
+    share: float
+    variance: float
+    inverse: Floats  # of the Jacobian
+
+
+def _terms(params: Floats, lag: int, at: _Root, projection: Projection) -> list[Term]:
+    residual, effect = np.append(1.0, -params), at.inverse[:, lag]
+    first = np.pad(at.inverse, [(0, 0), (1, 0)]) + at.share * np.outer(effect, residual)
+    terms = product_terms(projection, first[..., np.newaxis], residual[np.newaxis, :, np.newaxis])
+    # The subdiagonal sums move with the columns too.
+    bases, weights = projection.bases.columns, toeplitz(np.append(0.0, at.powers))
+    moved, _ = project_out(list(weights @ bases * projection.observed), bases)
+    loadings = at.variance * np.einsum("k,cd->ckd", effect, np.eye(len(bases)))[..., np.newaxis]
+    return terms + [
+        Term(s[np.newaxis], own) for s, own in zip(moved[1:], loadings[1:], strict=True)
+    ]
 
 
 def _nearest_root(function: Callable[[Any], Any], start: float) -> tuple[float, bool]:

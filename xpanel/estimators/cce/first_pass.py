@@ -1,139 +1,208 @@
-"""The first pass: the sums, period by period, behind the cross-sectional averages."""
+"""The first pass: the sums behind the cross-sectional averages, and what checks the sample."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpanel.arrays import Floats, Mask
+from xpanel.arrays import AnyArray, Floats, Keys, Mask
 from xpanel.data.calendar import Calendar
 from xpanel.data.tile import Tile
-from xpanel.engine.sums import add
+from xpanel.engine.source import Source
 from xpanel.errors import ModelError
 from xpanel.estimators.cce.averaging import Averaging
+from xpanel.estimators.cce.composition import moved_series, turnover_sums
+from xpanel.estimators.cce.members import Members
+from xpanel.estimators.cce.schemes import MAX_SUMS, Entries, Presence, Scheme
+from xpanel.estimators.cce.sums import Adder, adder_for
 from xpanel.fitting.row_counts import MIN_UNITS, RowCounts
+from xpanel.fitting.sampling import unit_weights
 from xpanel.kernels.extent import Extent
+from xpanel.kernels.groups import KeyedSums
 from xpanel.model.sample import Evaluator, Sample
 
-
-class PeriodSums(NamedTuple):
-    """Both (series, period): the series of the estimation sample, then the model's other series."""
-
-    totals: Floats
-    counts: Floats
+_GLANCE_UNITS = 32
 
 
-@dataclass(frozen=True)
-class CompleteSums:
-    """Sums over the units that have every period which any unit has.
+class Sums(NamedTuple):
+    """All that the averages follow from, in the sample or in a bootstrap draw."""
 
-    Those periods are known only once all tiles are in, so a tile's sums lapse when another tile
-    brings a period that it lacks.
-    """
+    keys: Keys  # of the groups, sorted
+    sums: Floats  # (group, row, place)
+    present: Mask  # (group, period): whether there is anyone to average
 
-    periods: Mask
-    sums: PeriodSums
-
-    def __add__(self, other: "CompleteSums") -> "CompleteSums":
-        periods = self.periods | other.periods
-        parts = (
-            PeriodSums(*np.multiply(p.sums, (p.periods == periods).all())) for p in (self, other)
-        )
-        return CompleteSums(periods, add(*parts))
+    @classmethod
+    def unpacked(cls, scheme: Scheme, keys: Keys, packed: Floats) -> "Sums":
+        sums, eligible = np.split(packed, [scheme.n_sums], axis=1)
+        return cls(keys, sums.reshape(len(keys), -1, scheme.n_places), eligible > 0)
 
 
 class FirstPass(NamedTuple):
-    sums: PeriodSums
-    complete: CompleteSums | None
-    squares: Floats  # per series, the sum of squares
-    unit_mean_squares: Floats  # the part of it that the units' own means account for
+    packed: KeyedSums  # `Sums`
+    sizes: KeyedSums | None  # with weights: counts and squared weights, as a row of the sums each
+    turnover: KeyedSums | None
+    squares: Floats  # per series, the number of rows, the sum of squares and its part in unit means
     counts: RowCounts
+    n_unlabelled: int  # rows that have the outcome but no group
+    n_varying: int  # tiles in which some unit's weight varies
+    not_dummies: Floats  # per regressor, positive if it has other values than 0 and 1
     common: list[Extent]  # of each observed factor
     changes: list[Extent]  # of each regressor's change from the period before
 
-    @property
-    def averaged(self) -> PeriodSums:
-        return self.sums if self.complete is None else self.complete.sums
+    def sums(self, scheme: Scheme) -> Sums:
+        return Sums.unpacked(scheme, self.packed.keys, self.packed.sums)
 
     @property
     def noise(self) -> Floats:
-        """Per series, how far from zero an average can be through rounding alone.
+        """Per series, how far from zero an average can be through rounding alone."""
+        count, squares, of_means = self.squares.T
+        count = np.maximum(count, 1)
+        return rounding_of_averages(squares / count, np.maximum(squares - of_means, 0) / count)
 
-        Float64 sums blur the level in its last digits, and data demeaned in float32 keep
-        averages of about 1e-6 of their variation.
-        """
-        count = np.maximum(self.sums.counts.sum(axis=1), 1)
-        within = np.maximum(self.squares - self.unit_mean_squares, 0)
-        return 1e-14 * np.sqrt(self.squares / count) + 1e-6 * np.sqrt(within / count)
+    def moved(self, scheme: Scheme) -> list[str]:
+        """The averages that entry and exit move."""
+        if self.turnover is None or self.turnover.is_merged:
+            return []
+        sums = self.sums(scheme).sums[np.searchsorted(self.packed.keys, self.turnover.keys)]
+        totals, counts = scheme.split(sums)
+        turnover = self.turnover.sums.reshape(*totals.shape[:2], -1, 2, scheme.n_periods)
+        moved = moved_series(turnover, totals, counts)
+        labels = {column.series: column.label for column in reversed(scheme.averaging.columns)}
+        return [labels[series] for series in moved if series in labels]
 
 
-def averaged_samples(averaging: Averaging, evaluator: Evaluator) -> list[Sample]:
-    """The estimation sample, then each other series on its own rows."""
+def rounding_of_averages(mean_square: AnyArray, variance: AnyArray) -> AnyArray:
+    """Float64 sums blur the level in its last digits, and data demeaned in float32 keep averages
+    of about 1e-6 of their variation.
+    """
+    return 1e-14 * np.sqrt(mean_square) + 1e-6 * np.sqrt(variance)
+
+
+def take_first_pass(source: Source, averaging: Averaging) -> tuple[Scheme, FirstPass]:
+    """One pass, or more if "auto" lags or a gap that all units have were not as it assumed."""
+    n_periods = len(source.panel.calendar)
+
+    def take(scheme: Scheme) -> tuple[Scheme, FirstPass]:
+        scheme.check_size(1)
+        found = source.reduce(partial(_first_pass, scheme), "Cross-sectional averages")
+        scheme.check_size(len(found.packed) + found.packed.is_merged)
+        return scheme, found
+
+    guess = averaging.with_lags_for(max(n_periods - averaging.rows.start, 1))
+    scheme, found = take(Scheme.of(guess, n_periods))
+    settled = averaging.with_lags_for(max(found.counts.n_periods, 1))
+    if settled.average_lags != guess.average_lags:
+        scheme = Scheme.of(settled, n_periods)
+        if settled.average_units not in ("all", "complete"):
+            scheme, found = take(scheme)
+    sums = found.sums(scheme)
+    informed = scheme.knowing(Presence(sums.keys, sums.present))
+    return take(informed) if informed else (scheme, found)
+
+
+def packed_sums(scheme: Scheme, tile: Tile) -> KeyedSums:
+    members = scheme.averaging.members(tile)
+    samples = scheme.samples(members)
+    return _packed(scheme, members, samples, scheme.entries(members, samples))[0]
+
+
+def _packed(
+    scheme: Scheme, members: Members, samples: list[Sample], entries: Entries
+) -> tuple[KeyedSums, Adder]:
+    keys, groups = members.keys, members.groups
+    scheme.check_size(len(keys))
+    observed, adder = samples[0].observed, adder_for(entries, groups, len(keys), scheme.n_places)
+    eligible = Adder(groups, len(keys), scheme.n_periods, len(observed)).total(observed, None)
+    sums = np.hstack([adder.sums(entries).reshape(len(keys), scheme.n_sums), eligible])
+    return KeyedSums.of(keys, sums, MAX_SUMS // scheme.n_sums), adder
+
+
+def _first_pass(scheme: Scheme, tile: Tile) -> FirstPass:
+    averaging = scheme.averaging
+    members = averaging.members(tile)
+    evaluator, keys, formula = Evaluator(members.tile), members.keys, averaging.formula
     estimation = evaluator.sample(averaging.in_sample, averaging.rows)
-    return [estimation, *(evaluator.sample([series]) for series in averaging.other_series)]
+    samples = scheme.samples(members, estimation)
+    entries = scheme.entries(members, samples)
+    packed, adder = _packed(scheme, members, samples, entries)
 
+    sizes, turnover, n_varying = None, None, 0
+    if tile.weights is not None:
+        observed, weights = entries.samples[0].observed, entries.weights[0]
+        powers = [adder.total(observed, w) for w in (None, np.square(weights))]  # type: ignore[arg-type]
+        sizes = KeyedSums.of(keys, np.hstack(powers), packed.most)
+        by_unit = members.by_unit(estimation.observed)
+        n_varying = int(unit_weights(tile.weights, averaging.rows, by_unit)[1] is not None)
+    is_full = all(sample.observed.all() for sample in samples)
+    if averaging.average_units == "all" and averaging.columns and len(keys) and not is_full:
+        own = turnover_sums(entries, members.groups, len(keys), scheme.n_periods)
+        turnover = KeyedSums.of(keys, own.reshape(len(keys), -1), max(MAX_SUMS // own[0].size, 1))
 
-def first_pass_sums(averaging: Averaging, tile: Tile) -> FirstPass:
-    evaluator = Evaluator(tile)
-    samples = averaged_samples(averaging, evaluator)
-    observed = samples[0].observed
-    complete = None
-    if averaging.average_units == "complete":
-        periods = np.logical_or.reduce(observed, axis=1)
-        units = np.logical_and.reduce(observed[periods])
-        complete = CompleteSums(periods, _period_sums([s.where(units) for s in samples], tile))
-    squares, unit_mean_squares = [], []
-    for sample in samples:
-        lengths = np.maximum(_count(sample.observed, axis=0), 1)
-        for values in sample.series:
-            unit_sums = np.ones(len(values)) @ values
-            squares.append(np.vdot(values, values))
-            unit_mean_squares.append(unit_sums @ (unit_sums / lengths))
+    counts = RowCounts.of(estimation.observed, evaluator, formula.dependent)
+    n_unlabelled = 0
+    if members.unlabelled is not None:
+        n_units = np.count_nonzero(members.by_unit(estimation.observed.any(axis=0)))
+        counts = counts._replace(n_units=int(n_units))
+        has = ~np.isnan(evaluator.values(formula.dependent.expression)[:, : tile.n_units])
+        n_unlabelled = int(np.count_nonzero(has & members.unlabelled))
+    wider = Evaluator(averaging.reaching_back(members.tile))
     return FirstPass(
-        _period_sums(samples, tile),
-        complete,
-        np.array(squares),
-        np.array(unit_mean_squares),
-        RowCounts.of(observed, evaluator, averaging.formula.dependent),
-        [Extent.of(evaluator.values(term.expression)) for term in averaging.common],
+        packed,
+        sizes,
+        turnover,
+        np.array([row for sample in samples for row in _squares(sample)]).reshape(-1, 3),
+        counts,
+        n_unlabelled,
+        n_varying,
+        np.array([float(not _is_dummy(v)) for v in estimation.series[1 : len(formula.terms)]]),
+        [Extent.of(wider.kept_values(series)) for _, series, _ in averaging.common_columns],
         [
-            Extent.of_changes(evaluator.values(e, averaging.rows))
-            for e in averaging.formula.expressions[1:]
+            Extent.of_changes(evaluator.kept_values(e, averaging.rows))
+            for e in formula.expressions[1:]
         ],
     )
 
 
-def _count(observed: Mask, axis: int) -> Floats:
-    if observed.all():
-        return np.full(observed.shape[1 - axis], float(observed.shape[axis]))
-    return observed.sum(axis=axis, dtype=np.int32).astype(np.float64)
+def _squares(sample: Sample) -> list[tuple[Any, Any, Any]]:
+    observed = sample.observed
+    lengths = np.full(1, len(observed)) if observed.all() else observed.sum(axis=0, dtype=np.int32)
+    count, shares = np.count_nonzero(observed), 1 / np.maximum(lengths, 1)
+    sums = (np.ones(len(values)) @ values for values in sample.series)
+    return [
+        (count, np.vdot(v, v), s @ (s * shares)) for v, s in zip(sample.series, sums, strict=True)
+    ]
 
 
-def _period_sums(samples: list[Sample], tile: Tile) -> PeriodSums:
-    sums = np.zeros((2, sum(len(sample.series) for sample in samples), tile.n_periods))
-    rows = iter(sums.swapaxes(0, 1))
-    for sample in samples:
-        counts = _count(sample.observed, axis=1)
-        for values in sample.series:
-            next(rows)[:, tile.n_periods - len(counts) :] = values.sum(axis=1), counts
-    return PeriodSums(*sums)
+def _is_dummy(values: Floats) -> bool:
+    return all((part * part == part).all() for part in (values[:, :_GLANCE_UNITS], values))
 
 
-def check_first_pass(averaging: Averaging, first_pass: FirstPass, calendar: Calendar) -> None:
+def check_first_pass(scheme: Scheme, first_pass: FirstPass, calendar: Calendar) -> None:
+    averaging, sums = scheme.averaging, first_pass.sums(scheme)
     if not first_pass.counts.n_units:
+        and_group = f" and a value of {':'.join(averaging.groups)!r}" if averaging.groups else ""
         raise ModelError(
-            f"No row has every term of {averaging.formula.text!r}. See ds.panel.describe() for "
-            "what is missing, and for the calendar that lags follow."
+            f"No row has every term of {averaging.formula.text!r}{and_group}. See "
+            "ds.panel.describe() for what is missing, and for the calendar that lags follow."
         )
     if first_pass.counts.n_units < MIN_UNITS:
         raise ModelError(
             f"CCE needs at least {MIN_UNITS} units with usable rows, and the sample has "
             f"{first_pass.counts.n_units}. Check that unit and time name the right columns."
         )
-    if not first_pass.averaged.counts[0].any():
+    if averaging.condition and not sums.present.any():
         raise ModelError(
-            "No unit is observed in every period, so average_units='complete' has nothing to "
-            "average. Use average_units='all'."
+            f"No usable row meets average_where={averaging.condition.label!r}, so there is "
+            "nothing to average. Check the condition."
+        )
+    if not sums.sums[:, 0].any():
+        lack = {
+            "complete": "No unit is observed in every period",
+            "spanning": "No unit has all that is averaged, without a gap",
+        }.get(averaging.average_units, "No unit has all that is averaged in two periods in a row")
+        raise ModelError(
+            f"{lack}, so average_units={averaging.average_units!r} has nothing to average. Use "
+            "average_units='all'."
         )
     for term, extent in zip(averaging.common, first_pass.common, strict=True):
         if (differs := extent.differs_across_units).any():

@@ -1,4 +1,4 @@
-"""The three CCE estimators, and what they say of their fits."""
+"""The three CCE estimators, as the driver sees them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,19 +10,22 @@ import numpy as np
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.engine.source import Source
-from xpanel.errors import counted
+from xpanel.estimators.cce import generated, report
 from xpanel.estimators.cce.averaging import Averaging
 from xpanel.estimators.cce.bias_corrected import BiasCorrected
-from xpanel.estimators.cce.design import CceDesign
-from xpanel.estimators.cce.first_pass import FirstPass, check_first_pass, first_pass_sums
+from xpanel.estimators.cce.design import Blueprint, CceCounts, CceDesign
+from xpanel.estimators.cce.first_pass import FirstPass, check_first_pass, take_first_pass
 from xpanel.estimators.cce.resample import OwnAverages, Stack
-from xpanel.fitting.estimator import Findings, Model, Refit, Renewal, Solution
+from xpanel.estimators.cce.strength import directions
+from xpanel.fitting.estimator import Findings, Generated, Model, Refit, Renewal, Solution, Totals
+from xpanel.fitting.inference.analytic import GENERATED
 from xpanel.fitting.linear.estimator import LinearEstimator
-from xpanel.fitting.linear.identification import UnitCounts, units_left_out
+from xpanel.fitting.linear.identification import UnitCounts
 from xpanel.fitting.linear.mean_group import MeanGroup
 from xpanel.fitting.linear.pooled import Pooled
 from xpanel.fitting.linear.regression import Regression
-from xpanel.fitting.wording import dynamic_bias, lengths_in_words, span_in_words
+from xpanel.fitting.wording import dynamic_bias
+from xpanel.model.expressions import feeds_back
 from xpanel.model.formula import Formula
 
 Name: TypeAlias = Literal["ccep", "ccepbc", "ccemg"]
@@ -32,11 +35,11 @@ _METHODS: dict[str, tuple[type[Regression], str]] = {
     "ccepbc": (BiasCorrected, "Bias-corrected pooled CCE"),
     "ccemg": (MeanGroup, "CCE mean group"),
 }
-_CORRECTIONS = {"jackknife": "half-panel jackknife", "recursive": "recursive mean adjustment"}
 _NO_ROOT = (
     "The bias correction has no root in (-1, 1). The estimates are those that come closest, and "
     "have no analytic standard errors."
 )
+_UNITS_FOR_NOISE = 20_000
 
 
 @dataclass(frozen=True)
@@ -54,40 +57,57 @@ class Cce(Model):
 
     @property
     def vcovs(self) -> tuple[str, ...]:
-        return _METHODS[self.name][0].vcovs
+        own = _METHODS[self.name][0].vcovs
+        return (GENERATED, *own) if self.name == "ccepbc" else (*own, GENERATED)
+
+    @property
+    def corrects_by_bootstrap(self) -> bool:
+        return self.averaging.by_bootstrap
 
     def with_formula(self, change: Callable[[Formula], Formula]) -> "Cce":
         formula = change(self.averaging.formula)
         return replace(self, averaging=replace(self.averaging, formula=formula))
 
     def first_pass(self, source: Source, vcov: str) -> "CceEstimator":
-        sums = source.reduce(partial(first_pass_sums, self.averaging), "Cross-sectional averages")
-        check_first_pass(self.averaging, sums, source.panel.calendar)
-        averaging = self.averaging.with_lags_for(sums.counts.n_periods)
-        design = CceDesign.build(averaging, sums.averaged, sums.noise)
-        units_by_period = sums.sums.counts[0, design.rows][design.active]
-        is_balanced = bool((units_by_period == sums.counts.n_units).all())
+        scheme, found = take_first_pass(source, self.averaging)
+        check_first_pass(scheme, found, source.panel.calendar)
+        blueprint = Blueprint.of(scheme, found)
+        design, combinations = blueprint.build(found.sums(scheme))
+        design = replace(design, every=1 + source.panel.n_units // _UNITS_FOR_NOISE)
+        by_period = report.units_by_period(design, found)
+        is_balanced = design.table is None and bool((by_period == found.counts.n_units).all())
         regression = _METHODS[self.name][0](design, vcov)
         if isinstance(regression, BiasCorrected):
             regression = replace(regression, is_balanced=is_balanced)
         return CceEstimator(
-            regression, sums.counts, self.name, averaging, design, sums, is_balanced
+            regression, found.counts, self, design, blueprint, combinations, found, is_balanced
         )
 
 
 @dataclass(frozen=True)
 class CceEstimator(LinearEstimator):
-    name: Name
-    averaging: Averaging
+    model: Cce
     design: CceDesign
+    blueprint: Blueprint
+    combinations: Floats
     first_pass: FirstPass
-    is_balanced: bool  # every unit with a usable row has all of them
+    is_balanced: bool  # all units with a usable row have all of them, and the same averages
 
     @cached_property
     def _stack(self) -> Stack | None:
-        if not (self.regression.is_pooled and self.is_balanced):
+        if not (self.regression.is_pooled and self.is_balanced) or self.first_pass.n_varying:
             return None
-        return Stack.if_possible(self.averaging, self.design, self.first_pass.sums.counts.shape[1])
+        return Stack.if_possible(self.blueprint.scheme, self.design)
+
+    @cached_property
+    def _sizes(self) -> tuple[Floats, Floats]:
+        """(cell, period): how many units are averaged, and how many equal ones they amount to."""
+        scheme, found = self.blueprint.scheme, self.first_pass
+        weights = scheme.sizes(found.sums(scheme).sums[:, 0])
+        if found.sizes is None:
+            return weights, weights
+        counts, squares = map(scheme.sizes, np.split(found.sizes.sums, 2, axis=1))
+        return counts, weights**2 / np.where(squares > 0, squares, np.inf)
 
     @property
     def renewal(self) -> Renewal:
@@ -95,54 +115,71 @@ class CceEstimator(LinearEstimator):
         return Renewal("averages recomputed in each draw", "averages held fixed", True, sufficient)
 
     def renewed(self, noise: list[Floats]) -> Refit:
-        draw = OwnAverages(self.averaging, self.regression, self.first_pass.noise, noise)
-        return draw.in_one_pass(self._stack) if self._stack else draw.in_two_passes(self.first_pass)
+        draw = OwnAverages(self.blueprint, self.regression, noise)
+        if self._stack:
+            return draw.in_one_pass(self._stack)
+        return draw.in_two_passes(len(self.first_pass.packed))
+
+    def averages(self, counts: CceCounts) -> generated.Averages:
+        scheme = self.blueprint.scheme
+        keep = directions(self.design, self.combinations, self._sizes[1], counts).keep_strong
+        sums = self.first_pass.sums(scheme)
+        return generated.Averages(self.design, scheme, sums, self.combinations, keep)
+
+    def generated(self, source: Source, totals: Totals, solution: Solution) -> Generated | None:
+        if not (self.design.labels.averages and solution.converged):
+            return None
+        averages = partial(self.averages, totals.checks.own)
+        influences = partial(
+            generated.of_estimate, source, self.regression, totals.features, averages
+        )
+        return Generated(influences, "with the sampling error of the averages", not self._is_plain)
+
+    @property
+    def _is_plain(self) -> bool:
+        """A static model with every term averaged over all units. Its regressors keep nothing
+        that goes with the loadings, so the noise of the averages has nothing to act through.
+        """
+        averaging, formula = self.design.averaging, self.design.formula
+        is_static = not any(
+            feeds_back(e, formula.dependent.expression) for e in formula.expressions[1:]
+        )
+        has_all = set(formula.expressions) <= {column.expression for column in averaging.columns}
+        return is_static and has_all and self.design.table is None and not averaging.condition
 
     def describe(
         self, source: Source, counts: UnitCounts, solution: Solution, found: Findings
     ) -> Findings:
+        name, scheme = self.model.name, self.blueprint.scheme
+        groups, averaged = scheme.averaging.groups, scheme.averaging.averages
         advice = "The correction removes only part of that. " if self.design.correction else ""
-        remarks = dynamic_bias(self.name, found.formula, f"{advice}See ccepbc.")
+        remarks = dynamic_bias(name, found.formula, f"{advice}See ccepbc.")
+        warnings = [
+            *([] if solution.converged else [_NO_ROOT]),
+            *report.composition_warnings(self.first_pass.moved(scheme), scheme),
+            *report.absorbed_warnings(self.design, counts, self.first_pass),
+            *report.size_warnings(self.design, counts, self._sizes[0]),
+        ]
         return replace(
             found,
-            method=self.name,
-            title=_METHODS[self.name][1],
-            warnings=[*found.warnings, *([] if solution.converged else [_NO_ROOT])],
-            remarks=[] if self.name == "ccepbc" else remarks,
+            method=name,
+            title=_METHODS[name][1],
+            warnings=[*found.warnings, *warnings],
+            remarks=[] if name == "ccepbc" else remarks,
             statistics={"n_averages": len(self.design.labels.averages)},
             least_variances=None,
             unconverged="have no root",
+            groupings=[groups] if groups and found.formula.dependent in averaged else (),
         )
 
-    def details(self, panel: Panel, counts: UnitCounts) -> dict[str, str]:
-        design, averaged = self.design, "all units in each period"
-        if self.first_pass.complete is not None:
-            n_complete = int(self.first_pass.averaged.counts[0].max())
-            averaged = f"the {counted(n_complete, 'complete unit')}"
-        constant = [] if design.correction == "recursive" else ["constant"]
-        periods = design.rows.start + np.flatnonzero(design.active)
-        rows = {
-            "Periods": span_in_words(panel.calendar, periods),
-            "Periods per unit": lengths_in_words(counts.lengths),
-            "Rows left out": self._rows_left_out(counts),
-            "Units left out": units_left_out(design, counts, panel.n_units),
-            "Unit loadings on": ", ".join([*constant, *design.labels.common]),
-            "Averages": ", ".join(design.labels.averages) or "none",
-            "Averaged over": averaged if design.labels.averages else "",
-            "Dropped as redundant": ", ".join(design.labels.redundant),
-            "Correction": _CORRECTIONS.get(design.correction or "", ""),
-        }
-        return {name: text for name, text in rows.items() if text}
+    def strengths(self, counts: CceCounts) -> Floats:
+        """Those of the averages that most units have."""
+        cell = int(counts.by_cell.argmax())
+        own = slice(cell, cell + 1)
+        return directions(self.design, self.combinations, self._sizes[1], counts, own).strengths[0]
 
-    def _rows_left_out(self, counts: UnitCounts) -> str:
-        """Of the rows that have the dependent variable."""
-        design, usable = self.design, self.row_counts.nobs
-        with_averages = int(self.first_pass.sums.counts[0, design.rows][design.active].sum())
-        first_rows = counts.n_units if design.correction == "recursive" else 0
-        reasons = {
-            "lack a regressor or a lag": self.row_counts.n_dependent - usable,
-            "lack an average or a common factor": usable - with_averages,
-            "belong to units left out": with_averages - counts.nobs - first_rows,
-            "only start the recursive mean": first_rows,
-        }
-        return "; ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
+    def details(self, panel: Panel, counts: UnitCounts) -> dict[str, str]:
+        strengths = self.strengths(counts.own) if self.design.labels.averages else None
+        return report.details(
+            panel, self.design, counts, self.first_pass, self._sizes[0], strengths
+        )

@@ -6,15 +6,18 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from xpanel.arrays import Floats, Ints, Mask
+from xpanel.arrays import Floats, Ints
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
-from xpanel.estimators.cce.averaging import Averaging
-from xpanel.estimators.cce.design import CceDesign
-from xpanel.estimators.cce.first_pass import FirstPass, PeriodSums, averaged_samples
+from xpanel.estimators.cce.design import Blueprint
+from xpanel.estimators.cce.first_pass import Sums, packed_sums
+from xpanel.estimators.cce.members import ONE_GROUP
+from xpanel.estimators.cce.schemes import All, Entries, Scheme
+from xpanel.estimators.cce.sums import by_column
 from xpanel.fitting.estimator import Refit, Solution
 from xpanel.fitting.linear.design import Design
 from xpanel.fitting.linear.regression import Regression
+from xpanel.kernels.groups import KeyedSums
 from xpanel.kernels.moments import n_pairs, pair_index
 from xpanel.model.expressions import Expression, split_lag
 from xpanel.model.sample import Evaluator, Sample, masked
@@ -26,50 +29,46 @@ _MAX_STACKED_SERIES = 96  # longer, and a draw is cheaper as a pass of its own
 class OwnAverages:
     """The full-sample fit, as far as its draws need it."""
 
-    averaging: Averaging
+    blueprint: Blueprint
     regression: Regression
-    average_noise: Floats
     regressor_noise: list[Floats]  # by projection
 
-    def in_two_passes(self, first_pass: FirstPass) -> Refit:
+    def in_two_passes(self, n_groups: int) -> Refit:
         """The draw's averages, then its own projection of every unit that it picked."""
-        periods = None if first_pass.complete is None else first_pass.complete.periods
-        features = partial(_average_features, self.averaging, periods)
-        return Refit(Statistic(features), self._after_averages)
+        scheme = self.blueprint.scheme
+        if isinstance(scheme, All) and not scheme.averaging.groups:
+            return Refit(Statistic(partial(_entries, scheme)), self._after_entries)
+        statistic = Statistic(partial(packed_sums, scheme), size=n_groups * scheme.n_sums)
+        return Refit(statistic, self._after_packed)  # type: ignore[arg-type]
 
     def in_one_pass(self, stack: "Stack") -> Refit:
         return Refit(stack.statistic, partial(self._from_stack, stack))
 
-    def _with_averages(self, sums: PeriodSums) -> Regression:
-        design = CceDesign.build(self.averaging, sums, self.average_noise)
-        return replace(self.regression, design=design)
+    def _with_averages(self, sums: Sums) -> Regression:
+        return replace(self.regression, design=self.blueprint.build(sums)[0])
 
-    def _after_averages(self, sums: Floats) -> Refit:
-        totals, counts = sums.reshape(2, len(self.average_noise), -1)
-        return self._with_averages(PeriodSums(totals, counts)).refit(self.regressor_noise)
+    def _after_entries(self, sums: Floats) -> Refit:
+        own = _of_one_group(sums.reshape(-1, self.blueprint.scheme.n_periods))
+        return self._with_averages(own).refit(self.regressor_noise)
+
+    def _after_packed(self, packed: KeyedSums) -> Refit:
+        sums = Sums.unpacked(self.blueprint.scheme, packed.keys, packed.sums)
+        return self._with_averages(sums).refit(self.regressor_noise)
 
     def _from_stack(self, stack: "Stack", sums: Floats) -> Solution:
-        regression = self._with_averages(stack.period_sums(sums))
+        regression = self._with_averages(_of_one_group(stack.period_sums(sums)))
         design = regression.design
         features = regression.own_features(design.projections(stack.stand_in_units(sums, design)))
         return regression.solve_draw(self.regressor_noise, features.sum(axis=1))
 
 
-def _average_features(averaging: Averaging, complete_periods: Mask | None, tile: Tile) -> Floats:
-    samples = averaged_samples(averaging, Evaluator(tile))
-    if complete_periods is not None:
-        complete = np.logical_and.reduce(samples[0].observed[complete_periods])
-        samples = [sample.where(complete) for sample in samples]
-    return _by_unit(samples, tile)
+def _entries(scheme: Scheme, tile: Tile) -> Floats:
+    members = scheme.averaging.members(tile)
+    return by_column(scheme.entries(members, scheme.samples(members)), scheme.n_periods)
 
 
-def _by_unit(samples: list[Sample], tile: Tile) -> Floats:
-    """Each unit's part in `PeriodSums`, flattened."""
-    series = [(values, sample.observed) for sample in samples for values in sample.series]
-    parts = np.zeros((2, len(series), tile.n_periods, tile.n_units))
-    for index, (values, observed) in enumerate(series):
-        parts[0, index, -len(values) :], parts[1, index, -len(values) :] = values, observed
-    return parts.reshape(-1, tile.n_units)
+def _of_one_group(sums: Floats) -> Sums:
+    return Sums(ONE_GROUP, sums[np.newaxis], sums[:1] > 0)
 
 
 @dataclass(frozen=True)
@@ -80,15 +79,14 @@ class Stack:
     these stacks, so a whole draw is one weighted sum.
     """
 
-    averaging: Averaging
+    scheme: Scheme
     design: Design
-    n_periods: int  # of the calendar
 
     @classmethod
-    def if_possible(cls, averaging: Averaging, design: Design, n_periods: int) -> "Stack | None":
-        stack = cls(averaging, design, n_periods)
-        applies = averaging.average_units == "all" and stack.size <= _MAX_STACKED_SERIES
-        return stack if applies else None
+    def if_possible(cls, scheme: Scheme, design: Design) -> "Stack | None":
+        stack, averaging = cls(scheme, design), scheme.averaging
+        is_plain = averaging.average_units == "all" and not averaging.condition
+        return stack if is_plain and stack.size <= _MAX_STACKED_SERIES else None
 
     @cached_property
     def _periods(self) -> Ints:
@@ -98,7 +96,7 @@ class Stack:
     def _segments(self) -> dict[Expression, Ints]:
         """The periods in which each underlying series is needed."""
         segments: dict[Expression, Ints] = {}
-        for series, lag in map(split_lag, self.averaging.in_sample):
+        for series, lag in map(split_lag, self.scheme.averaging.in_sample):
             needed = self._periods - lag
             segments[series] = np.union1d(segments.get(series, needed), needed)
         return segments
@@ -111,7 +109,7 @@ class Stack:
         return np.array(
             [
                 starts[series] + np.searchsorted(self._segments[series], self._periods - lag)
-                for series, lag in map(split_lag, self.averaging.in_sample)
+                for series, lag in map(split_lag, self.scheme.averaging.in_sample)
             ]
         )
 
@@ -124,8 +122,7 @@ class Stack:
         return Statistic(self._features, n_paired=self.size)
 
     def _features(self, tile: Tile) -> Floats:
-        evaluator = Evaluator(tile)
-        others = _by_unit([evaluator.sample([s]) for s in self.averaging.other_series], tile)
+        evaluator, others = Evaluator(tile), self._others(tile)
         features = np.empty((len(others) + self.size, tile.n_units))
         features[: len(others)] = others
         stack, offset = features[len(others) :], 1
@@ -135,15 +132,30 @@ class Stack:
             np.take(values, periods, axis=0, out=segment, mode="clip")
             segment -= values[periods[0]]  # a large level would cancel in the Gram matrix
             offset += len(periods)
-        if not (in_sample := ~np.isnan(stack.sum(axis=0))).all():
+        in_sample = ~np.isnan(stack.sum(axis=0))
+        if tile.kept is not None:
+            in_sample &= tile.kept[self._periods].all(axis=0)
+        if not in_sample.all():
             stack[:] = masked([stack], in_sample).series[0]
+        if tile.weights is not None:
+            stack *= np.sqrt(tile.weights[self._periods[0] if len(tile.weights) > 1 else 0])
         return features
 
-    def period_sums(self, sums: Floats) -> PeriodSums:
+    def _others(self, tile: Tile) -> Floats:
+        """The entries of the series that are not the estimation sample's."""
+        scheme = self.scheme
+        if not scheme.averaging.other_series:
+            return np.empty((0, tile.n_units))
+        members = scheme.averaging.members(tile)
+        samples, weights, _ = scheme.entries(members, scheme.samples(members))
+        return by_column(Entries(samples[1:], weights[1:]), scheme.n_periods)
+
+    def period_sums(self, sums: Floats) -> Floats:
         others, packed = np.split(sums, [len(sums) - n_pairs(self.size)])
-        terms = np.zeros((2, len(self._places), self.n_periods))
-        terms[0][:, self._periods], terms[1][:, self._periods] = packed[self._places], packed[0]
-        return PeriodSums(*np.hstack([terms, others.reshape(2, -1, self.n_periods)]))
+        places = self._places[self.scheme.averaging.own_series]
+        own = np.zeros((1 + len(places), self.scheme.n_periods))
+        own[0, self._periods], own[1:, self._periods] = packed[0], packed[places]
+        return np.vstack([own, others.reshape(-1, self.scheme.n_periods)])
 
     def stand_in_units(self, sums: Floats, design: Design) -> Sample:
         """A few made-up units with the draw's Gram matrix, to run the usual projection on."""
@@ -153,7 +165,7 @@ class Stack:
         stacks = np.empty((self.size, rank))
         stacks[order - 1] = np.triu(factor[:rank]).T
         places = self._places[: len(design.formula.terms)]
-        series = np.zeros((len(places), self.n_periods, rank))
+        series = np.zeros((len(places), self.scheme.n_periods, rank))
         series[:, self._periods] = (stacks * scale[:, np.newaxis])[places]
         observed = design.active[:, np.newaxis]
         return Sample(list(series[:, design.rows] * observed), observed)

@@ -13,7 +13,7 @@ from xpanel.engine.source import Source
 from xpanel.errors import ModelError, require_choice
 from xpanel.estimators.fe.period_effects import EffectsProblem
 from xpanel.fitting.estimator import Findings, Model, Refit, Renewal, Solution
-from xpanel.fitting.linear.cells import Cells, read_groupings
+from xpanel.fitting.linear.cells import Cells, read_time_by
 from xpanel.fitting.linear.estimator import LinearEstimator, pooled_or_mean_group
 from xpanel.fitting.linear.identification import UnitCounts
 from xpanel.fitting.linear.regression import Regression
@@ -45,7 +45,7 @@ class FixedEffects(Model):
         mean_group: bool = False,
     ) -> "FixedEffects":
         require_choice("effects", effects, ("twoway", "unit"))
-        groupings = read_groupings(panel, time_by)
+        groupings = read_time_by(panel, time_by)
         if groupings and effects == "unit":
             raise ModelError(
                 "time_by asks for period effects by group. Use effects='twoway' with it."

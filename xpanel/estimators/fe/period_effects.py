@@ -63,31 +63,43 @@ class EffectsProblem:
         nobs = counts.sum() / max(len(self.cells.levels), 1)
         return PeriodEffects(self.cells, values, np.abs((values * right).sum(axis=1)) / nobs)
 
-    def _sample(self, evaluator: Evaluator, tile: Tile) -> tuple[Sample, list[Ints]]:
-        return self.cells.place(evaluator.sample(self.formula.expressions, self.cells.rows), tile)
+    def _sample(self, tile: Tile) -> tuple[Sample, list[Ints], Mask | Floats]:
+        """Also the rows' cells, and their weights: the mask itself if there are none."""
+        rows = self.cells.rows
+        sample = Evaluator(tile).sample(self.formula.expressions, rows)
+        sample, places = self.cells.place(sample, tile)
+        if tile.weights is None:
+            return sample, places, sample.observed
+        weights = tile.weights if len(tile.weights) == 1 else tile.weights[rows]
+        return sample, places, weights * sample.observed
 
     def _equations(self, tile: Tile) -> tuple[RowCounts, Equations]:
-        evaluator, cells = Evaluator(tile), self.cells
-        (series, observed), places = self._sample(evaluator, tile)
-        rows = RowCounts.of(observed, evaluator, self.formula.dependent)
-        values, means = demeaned(series, observed)
+        cells = self.cells
+        (series, observed), places, weights = self._sample(tile)
+        rows = RowCounts.of(observed, Evaluator(tile), self.formula.dependent)
+        values, means = demeaned(series, weights)
         right = np.array([cells.sums(rest, places) for rest in values])
-        settled = 1e-20 * np.array([np.vdot(rest, rest) for rest in values])
-        settled += 1e-29 * len(observed) * (means**2).sum(axis=1)
-        counts = cells.sums(observed, places) if places else rows.by_period.astype(np.float64)
+        largest = 1.0 if weights is observed else float(weights.max()) or 1.0
+        settled = 1e-20 * np.array([np.vdot(rest, rest) for rest in values]) / largest
+        settled += 1e-29 * len(observed) * largest * (means**2).sum(axis=1)
+        is_plain = weights is observed and not places
+        counts = rows.by_period.astype(np.float64) if is_plain else cells.sums(weights, places)
         matrix = None
-        if self.is_direct and not places and rows.is_balanced:
+        if self.is_direct and is_plain and rows.is_balanced:
             matrix = np.diag(counts) - np.outer(counts, rows.active) / max(rows.n_periods, 1)
         elif self.is_direct:
-            members = cells.by_unit(observed, places)
-            by_period = members.reshape(*cells.shape, -1).swapaxes(0, 1)
-            shares = members / _root_lengths(observed)
-            matrix = _block_diagonal(by_period @ by_period.mT) - shares @ shares.T
+            members = cells.by_unit(weights, places)
+            shares = members / _root_lengths(weights)
+            matrix = np.diag(counts)
+            if len(places) > 1:  # a row is then in several cells
+                by_period = members.reshape(*cells.shape, -1).swapaxes(0, 1)
+                matrix = _block_diagonal(by_period @ (by_period > 0).mT)
+            matrix -= shares @ shares.T
         return rows, Equations(counts, right, settled, matrix)
 
     def _iterate(self, source: Source, equations: Equations) -> tuple[Floats, bool]:
         """Conjugate gradients for all series at once. A balanced panel takes one step."""
-        scale = 1 / np.maximum(equations.counts, 1)
+        scale = 1 / _positive(equations.counts)
         values, residual = np.zeros_like(equations.right), equations.right.copy()
         direction, size = residual * scale, residual**2 @ scale
         for step in range(1, _MAX_STEPS + 1):
@@ -104,9 +116,9 @@ class EffectsProblem:
 
     def _times(self, directions: Floats, tile: Tile) -> Floats:
         """The matrix of the equations times each row of `directions`."""
-        (_, observed), places = self._sample(Evaluator(tile), tile)
+        (_, observed), places, weights = self._sample(tile)
         spread = [self.cells.spread(row, places) * observed for row in directions]
-        return np.array([self.cells.sums(rest, places) for rest in demeaned(spread, observed)[0]])
+        return np.array([self.cells.sums(rest, places) for rest in demeaned(spread, weights)[0]])
 
     def statistic(self, n_units: int) -> Statistic | None:
         """The equations unit by unit, for a bootstrap draw to reweight, unless they are large."""
@@ -118,12 +130,12 @@ class EffectsProblem:
 
     def _features(self, tile: Tile) -> Floats:
         cells = self.cells
-        (series, observed), places = self._sample(Evaluator(tile), tile)
-        right = [cells.by_unit(rest, places) for rest in demeaned(series, observed)[0]]
-        members = cells.by_unit(observed, places)
+        (series, _), places, weights = self._sample(tile)
+        right = [cells.by_unit(rest, places) for rest in demeaned(series, weights)[0]]
+        members = cells.by_unit(weights, places)
         by_group = members.reshape(*cells.shape, -1)
-        together = np.einsum("gtn,htn->tghn", by_group, by_group).reshape(-1, tile.n_units)
-        return np.vstack([*right, together, members / _root_lengths(observed)])
+        together = np.einsum("gtn,htn->tghn", by_group, by_group > 0).reshape(-1, tile.n_units)
+        return np.vstack([*right, together, members / _root_lengths(weights)])
 
     def effects_of_draw(self, sums: Floats) -> PeriodEffects:
         size, (n_groups, n_periods) = self.cells.size, self.cells.shape
@@ -136,8 +148,13 @@ class EffectsProblem:
         return self._effects(values, right, counts)
 
 
-def _root_lengths(observed: Mask) -> Floats:
-    return np.sqrt(np.maximum(observed.sum(axis=0), 1))
+def _root_lengths(weights: Mask | Floats) -> Floats:
+    return np.sqrt(_positive(weights.sum(axis=0, dtype=np.float64)))
+
+
+def _positive(sums: Floats) -> Floats:
+    """With a one for an empty sum of weights, so that it can divide."""
+    return np.where(sums > 0, sums, 1.0)
 
 
 def _block_diagonal(together: Floats) -> Floats:
@@ -150,7 +167,7 @@ def _block_diagonal(together: Floats) -> Floats:
 
 def _solve_directly(matrix: Floats, counts: Floats, right: Floats) -> Floats:
     """One of the solutions. They differ by what unit effects absorb, so any will do."""
-    scale = np.maximum(counts, 1) ** -0.5
+    scale = _positive(counts) ** -0.5
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
     identified = values > _UNIDENTIFIED
     vectors = vectors[:, identified] * scale[:, np.newaxis]

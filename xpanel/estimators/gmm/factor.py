@@ -19,11 +19,11 @@ from xpanel.estimators.gmm.problem import Options, Problem, read_first_pass
 from xpanel.estimators.gmm.proxies import Criterion, Proxies
 from xpanel.estimators.gmm.selection import Chosen, Select, Selection
 from xpanel.estimators.gmm.unit_output import Unobserved
-from xpanel.estimators.gmm.weights import read_weights
 from xpanel.estimators.pc.count import NFactors
 from xpanel.fitting.estimator import Model
 from xpanel.model.expressions import Number, longest_lag
 from xpanel.model.formula import MAX_TERMS, Formula
+from xpanel.model.unit_weights import read_weights
 
 
 @dataclass(frozen=True)

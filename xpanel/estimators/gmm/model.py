@@ -13,10 +13,10 @@ from xpanel.data.tile import Tile
 from xpanel.errors import ModelError, counted
 from xpanel.estimators.gmm.instruments import Instrument
 from xpanel.estimators.gmm.layout import Equation, Intercepts, Layout, Plan
-from xpanel.estimators.gmm.weights import weight_values
 from xpanel.model.expressions import Number, longest_lag, variable_names
 from xpanel.model.formula import Formula, Term
 from xpanel.model.sample import Evaluator, masked
+from xpanel.model.unit_weights import weight_values
 
 _PERIODS_TO_TRY = 10
 

@@ -3,38 +3,27 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from xpanel.arrays import AnyArray, Floats, Ints
-from xpanel.data.labels import MISSING, Keys, Labels, Levels, crossed
+from xpanel.data.labels import MISSING, Keys, Labels, Levels
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, listed
+from xpanel.fitting.groupings import Grouping, labels_of, read_groupings
 from xpanel.model.sample import Sample
-
-Grouping: TypeAlias = tuple[str, ...]  # variables whose combinations are the groups
 
 MAX_CELLS = 1_000_000
 
 
-def read_groupings(panel: Panel, time_by: Sequence[str | Sequence[str]]) -> tuple[Grouping, ...]:
-    if not isinstance(time_by, Sequence | None):
-        raise ModelError(f"time_by lists variables by name, not a {type(time_by).__name__}.")
-    groupings = []
-    for entry in [time_by] if isinstance(time_by, str) else time_by or ():
-        names = tuple(entry) if isinstance(entry, list | tuple) and entry else (entry,)
-        if isinstance(entry, str) and entry not in panel.dataset.variables:
-            names = tuple(name.strip() for name in entry.split(":"))
-        for name in names:
-            if not isinstance(name, str):
-                raise ModelError(f"time_by lists variables by name, not a {type(name).__name__}.")
-            if not panel.varies_by_unit(name):
-                raise ModelError(f"{name!r} is the same for all units. Take it out of time_by.")
-        groupings.append(tuple(map(str, names)))
-    return tuple(dict.fromkeys(groupings))
+def read_time_by(panel: Panel, time_by: Sequence[str | Sequence[str]]) -> tuple[Grouping, ...]:
+    groupings = read_groupings(panel, time_by, "time_by")
+    for name in (name for grouping in groupings for name in grouping):
+        if not panel.varies_by_unit(name):
+            raise ModelError(f"{name!r} is the same for all units. Take it out of time_by.")
+    return groupings
 
 
 @dataclass(frozen=True)
@@ -81,7 +70,7 @@ class Cells:
         """The rows that have every group, and for each grouping variable their cells."""
         n_periods, first, places = self.shape[1], 0, []
         for grouping, levels in self.levels.items():
-            found = _groups(tile, grouping).places_in(levels)
+            found = labels_of(tile, grouping).places_in(levels)
             found = found if len(found) == 1 else found[self.rows]
             sample = sample.where(found != MISSING)
             groups = np.where(found == MISSING, 0, first + found)
@@ -111,9 +100,10 @@ class Cells:
         return spread
 
 
-def _groups(tile: Tile, grouping: Grouping) -> Labels:
-    return crossed([tile.labels(name) for name in grouping])
-
-
 def _levels_in(groupings: Sequence[Grouping], tile: Tile) -> dict[Grouping, Levels]:
-    return {grouping: Levels.of(_groups(tile, grouping), MAX_CELLS) for grouping in groupings}
+    return {grouping: _kept_levels(labels_of(tile, grouping), tile) for grouping in groupings}
+
+
+def _kept_levels(labels: Labels, tile: Tile) -> Levels:
+    codes = None if tile.kept is None else np.where(tile.kept, labels.codes, MISSING)
+    return Levels.of(labels, MAX_CELLS, codes)

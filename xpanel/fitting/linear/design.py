@@ -1,13 +1,14 @@
 """What is projected out of each unit, and the cross-products that this leaves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xpanel.arrays import Floats, Mask
+from xpanel.arrays import AnyArray, Floats, Ints, Mask
 from xpanel.data.tile import Tile
+from xpanel.fitting.sampling import unit_weights
 from xpanel.kernels.moments import cross_products, least_squares, pair_index
 from xpanel.kernels.projection import (
     Bases,
@@ -40,6 +41,7 @@ class Projection:
     residuals: Floats
     loadings: Floats
     absorbed: Floats | float = 0.0  # sums of squares that period effects took beforehand
+    columns: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))  # behind the bases
 
     @cached_property
     def products(self) -> Floats:
@@ -75,6 +77,38 @@ class Projection:
         return ~redundant.any(axis=0) & (self.degrees_of_freedom > len(own))
 
 
+@dataclass(frozen=True)
+class Pieces:
+    """What is projected: each unit, and then a mover again for each further group that it is in.
+
+    Where a unit's weight varies, its series and its columns are scaled by `roots`.
+    """
+
+    sample: Sample
+    weights: Floats | None = None
+    roots: Floats | None = None  # (period, piece), of the weights relative to the piece's first
+    columns: Floats | None = None  # (column, period, piece), unless they are the design's basis
+    movers: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # the further pieces' units
+    cells: Ints | None = None  # which of the design's bases each piece has, if it has several
+    unserved: Mask | None = None  # the pieces for which it has none
+
+    def weighted(self, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights
+
+    def by_unit(self, values: AnyArray) -> AnyArray:
+        return by_unit(values, self.movers)
+
+
+def by_unit(values: AnyArray, movers: Ints) -> AnyArray:
+    """Adds the last entries of the last axis to those of the `movers`."""
+    if not len(movers):
+        return values
+    own, further = np.split(values, [-len(movers)], axis=-1)
+    total = own.copy()
+    np.add.at(total.T, movers, further.T)
+    return total
+
+
 class Wording(NamedTuple):
     """What the refusals of a model say that depends on what is projected out."""
 
@@ -106,31 +140,59 @@ class Design:
         shared = np.count_nonzero(sample.observed) == tile.n_units * np.count_nonzero(self.active)
         return sample._replace(observed=self.active[:, np.newaxis]) if shared else sample
 
+    def pieces(self, tile: Tile) -> Pieces:
+        return self.weighed(Pieces(self.sample(tile)), tile.weights)
+
+    def weighed(self, pieces: Pieces, weights: Floats | None) -> Pieces:
+        """`weights` is (period of the calendar or 1, piece)."""
+        if weights is None:
+            return pieces
+        series, observed = pieces.sample
+        first, relative = unit_weights(weights, self.rows, observed)
+        if relative is None:
+            return replace(pieces, weights=first)
+        roots = np.sqrt(relative)
+        sample = Sample(
+            [values * roots for values in series], np.broadcast_to(observed, roots.shape)
+        )
+        columns = self.basis[..., np.newaxis] if pieces.columns is None else pieces.columns
+        return replace(pieces, sample=sample, weights=first, roots=roots, columns=columns * roots)
+
     def project(self, sample: Sample, columns: Floats | None = None) -> Projection:
-        if columns is None and np.array_equal(sample.observed, self.active[:, np.newaxis]):
-            bases = Bases(self.basis[..., np.newaxis], np.array([float(len(self.basis))]))
+        is_shared = columns is None and np.array_equal(sample.observed, self.active[:, np.newaxis])
+        columns = self.basis[..., np.newaxis] if columns is None else columns
+        if is_shared:
+            bases = Bases(columns, np.array([float(len(self.basis))]))
         else:
-            columns = self.basis[..., np.newaxis] if columns is None else columns
             bases = unit_bases(columns, sample.observed)
-        return Projection(sample.observed, bases, *project_out(sample.series, bases.columns))
+        residuals, loadings = project_out(sample.series, bases.columns)
+        return Projection(sample.observed, bases, residuals, loadings, columns=columns)
+
+    def checks(self, tile: Tile, pieces: Pieces, projection: Projection, used: Mask) -> Any:
+        """Further sums of the second pass, which end up as `UnitCounts.own`."""
+        return None
 
     @property
     def multipliers(self) -> tuple[float, ...]:
         """What each of the `projections` counts for in the estimate."""
         return (2.0, -0.5, -0.5) if self.correction == "jackknife" else (1.0,)
 
-    def projections(self, sample: Sample) -> list[Projection]:
+    def projections(self, sample: Sample, columns: Floats | None = None) -> list[Projection]:
         """The projection, or those that the correction asks for."""
         if self.correction is None:
-            return [self.project(sample)]
+            return [self.project(sample, columns)]
         count = np.cumsum(sample.observed, axis=0)
         if self.correction == "jackknife":
             # Each unit's own halves: its bias depends on its own length, not on the calendar's.
             early = count <= count[-1] // 2
-            return [self.project(part) for part in (sample, *map(sample.where, (early, ~early)))]
-        return [self._recursive_projection(sample, sample.observed & (count > 1))]
+            parts = (sample, *map(sample.where, (early, ~early)))
+            return [self.project(part, columns) for part in parts]
+        columns = self.basis[..., np.newaxis] if columns is None else columns
+        return [self._recursive_projection(sample, columns, sample.observed & (count > 1))]
 
-    def _recursive_projection(self, sample: Sample, later_rows: Mask) -> Projection:
+    def _recursive_projection(
+        self, sample: Sample, columns: Floats, later_rows: Mask
+    ) -> Projection:
         """Each series less the mean of its past, which takes the place of the intercept."""
         underlying = [split_lag(expression)[0] for expression in self.formula.expressions]
         means = [earlier_means(values, sample.observed) for values in sample.series]
@@ -139,5 +201,5 @@ class Design:
             for values, mean, source in zip(sample.series, means, underlying, strict=True)
         ]
         # The factors lose the mean of the unit's own past too, so their proxies must.
-        columns = [c - earlier_means(c, sample.observed) for c in self.basis[..., np.newaxis]]
-        return self.project(Sample(series, later_rows), np.array(columns))
+        own = [column - earlier_means(column, sample.observed) for column in columns]
+        return self.project(Sample(series, later_rows), np.array(own))

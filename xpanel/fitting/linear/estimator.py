@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from xpanel.fitting.estimator import (
     Estimate,
     Estimator,
     Findings,
+    Generated,
     Refit,
     Solution,
     Totals,
@@ -62,6 +64,15 @@ class LinearEstimator(Estimator):
     def width(self) -> int:
         return self.regression.width
 
+    @property
+    def if_weights_vary(self) -> str | None:
+        if self.regression.design.correction == "recursive":
+            return "the recursive mean needs one weight per unit"
+        return None if self.regression.sums_rows else super().if_weights_vary
+
+    def generated(self, source: Source, totals: Totals, solution: Solution) -> Generated | None:
+        return None
+
     def solve(self, source: Source, totals: Totals) -> Estimate:
         regression, counts, panel = self.regression, totals.checks, source.panel
         design = regression.design
@@ -91,4 +102,7 @@ class LinearEstimator(Estimator):
             regression.refit(noise),
             self.renewed(noise),
             centres_on_mean=regression.centres_on_mean,
+            generated=self.generated(source, totals, solution),
+            outputs_at=partial(unit_outputs, source, regression),
+            curvature=regression.curvature(len(totals.features)),
         )

@@ -1,6 +1,6 @@
 """Counting which units the second pass used, and refusing a model that they do not identify."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class UnitCounts(NamedTuple):
     singular: Ints  # per regressor, the left-out units within which it is redundant
     n_own_fits: Ints  # per projection, the units with slopes of their own, if errors need those
     variation: list[Variation]
+    own: Any = None  # the design's `checks`
 
     @property
     def n_units(self) -> int:
@@ -68,7 +69,9 @@ def check_identified(design: Design, spare_periods: int, counts: UnitCounts) -> 
 
 def units_left_out(design: Design, counts: UnitCounts, n_units: int) -> str:
     reasons = []
-    if short := n_units - counts.n_long_enough:
+    if unserved := getattr(counts.own, "n_unserved", 0):
+        reasons.append(f"{unserved:,} with no averages that go through all their periods")
+    if short := n_units - counts.n_long_enough - unserved:
         reasons.append(f"{short:,} with too few periods")
     if singular := counts.n_long_enough - counts.n_units:
         reasons.append(f"{singular:,} singular on their own ({_singular_terms(design, counts)})")

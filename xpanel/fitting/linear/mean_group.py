@@ -1,11 +1,15 @@
 """The mean of the units' own slopes (Pesaran 2006; Chudik and Pesaran 2015)."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from xpanel.arrays import Floats, Mask
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.linear.design import Projection
-from xpanel.fitting.linear.regression import Regression
+from xpanel.fitting.linear.regression import Regression, Term, slope_terms
+from xpanel.kernels.moments import unit_inverses
 
 
 class MeanGroup(Regression):
@@ -34,6 +38,12 @@ class MeanGroup(Regression):
         used = self.used(projections)
         return np.vstack([used, self.coefficients(projections) * used])
 
+    def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
+        return [partial(_own_terms, times / total[0]) for times in self.design.multipliers]
+
+    def curvature(self, n_features: int) -> Floats:
+        return np.multiply.outer(np.eye(self.n_regressors), np.arange(n_features) == 0)
+
     def is_identified(self, total: Floats, noise: list[Floats]) -> bool:
         return bool(total[0])
 
@@ -41,3 +51,8 @@ class MeanGroup(Regression):
         params = total[1:] / total[0]
         deviation = np.column_stack([-params, np.eye(len(params))])
         return Solution(params, influence=deviation / total[0])
+
+
+def _own_terms(share: float, projection: Projection) -> list[Term]:
+    inverses = unit_inverses(projection.products, len(projection.noise), projection.has_own_fit)
+    return slope_terms(share * inverses, projection.own_fit[0], projection)

@@ -1,12 +1,15 @@
 """Pooled least squares on the projected units (Pesaran 2006; Zhou and Zhang 2016)."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from xpanel.arrays import AnyArray, Floats
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.linear.design import Projection
 from xpanel.fitting.linear.identification import UnitCounts
-from xpanel.fitting.linear.regression import Regression
+from xpanel.fitting.linear.regression import Regression, Term, slope_terms
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
 
 
@@ -16,6 +19,10 @@ class Pooled(Regression):
     """
 
     vcovs = ("cluster", "nonparametric")
+
+    @property
+    def sums_rows(self) -> bool:
+        return self.adjustment is None and not self.centres_on_mean
 
     def own_features(self, projections: list[Projection]) -> Floats:
         used = self.used(projections)
@@ -32,6 +39,16 @@ class Pooled(Regression):
         params, influences = zip(*map(self._solve, np.split(total, len(multipliers))), strict=True)
         parts = [times * part for times, part in zip(multipliers, influences, strict=True)]
         return Solution(np.dot(multipliers, params), influence=np.hstack(parts))
+
+    def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
+        multipliers, equations = self.design.multipliers, []
+        for times, part in zip(multipliers, np.split(total, len(multipliers)), strict=True):
+            products = part[pair_index(self.n_regressors + 1)][..., np.newaxis]
+            bread = scaled_inverse(products[1:, 1:, 0])
+            equations.append(
+                partial(slope_terms, times * bread[..., None], bread @ products[1:, 0])
+            )
+        return list(equations)
 
     def influence_at(self, total: Floats, params: Floats, solution: Solution) -> Floats:
         if self.centres_on_mean:

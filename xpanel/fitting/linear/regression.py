@@ -4,21 +4,54 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xpanel.arrays import Floats, Mask
+from xpanel.arrays import Floats, Ints, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
 from xpanel.errors import ModelError
-from xpanel.fitting.estimator import Contributions, Refit, Solution
-from xpanel.fitting.linear.design import Design, Projection
+from xpanel.fitting.estimator import Contributions, FittedRows, Refit, Solution
+from xpanel.fitting.linear.design import Design, Pieces, Projection
 from xpanel.fitting.linear.identification import UnitCounts, Variation
-from xpanel.kernels.moments import least_squares
+from xpanel.kernels.moments import least_squares, pair_index
+from xpanel.model.sample import Sample
 
 # The projection to regress on, and (regressor, unit): each unit's part in a bias correction.
 Adjustment: TypeAlias = Callable[[Projection], tuple[Projection, Floats]]
+
+
+class Term(NamedTuple):
+    """Part of how k equations move with the columns that are projected out.
+
+    If the columns change by D, these change by `series` times D times the coefficients that
+    the `loadings` stand for. Either may have length one along k, or along the units.
+    """
+
+    series: Floats  # (k, period, unit)
+    loadings: Floats  # (k, column, unit)
+
+
+def product_terms(projection: Projection, first: Floats, second: Floats) -> list[Term]:
+    """For the products of k combinations of the series with one other: (k, series, unit or 1)."""
+    residuals, loadings = (
+        [_combined(weights, values) for weights in (-first, second)]
+        for values in (projection.residuals, projection.loadings)
+    )
+    return [Term(residuals[0], loadings[1]), Term(residuals[1], loadings[0])]
+
+
+def _combined(weights: Floats, values: Floats) -> Floats:
+    if weights.shape[-1] == 1:
+        return np.tensordot(weights[..., 0], values, axes=1)
+    return np.einsum("ksn,stn->ktn", weights, values)
+
+
+def slope_terms(bread: Floats, params: Floats, projection: Projection) -> list[Term]:
+    """For `bread` times the normal equations at `params`. The last axes are the unit, or 1."""
+    residual = np.vstack([np.ones_like(params[:1]), -params])[np.newaxis]
+    return product_terms(projection, np.pad(bread, [(0, 0), (1, 0), (0, 0)]), residual)
 
 
 @dataclass(frozen=True)
@@ -39,6 +72,10 @@ class Regression(ABC):
 
     @abstractmethod
     def own_solution(self, total: Floats) -> Solution: ...
+
+    @abstractmethod
+    def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
+        """For each projection, how the estimate moves with the columns that are projected out."""
 
     @property
     def n_regressors(self) -> int:
@@ -68,33 +105,56 @@ class Regression(ABC):
         return params[:, np.newaxis]
 
     def contributions(self, tile: Tile) -> Contributions:
-        projections, features = self._evaluate(tile)
-        return Contributions(features, self.count(projections))
+        pieces, projections, features = self._evaluate(tile)
+        rows = partial(self._fitted_rows, pieces, projections)
+        own = self.design.checks(tile, pieces, projections[0], self.used(projections))
+        return Contributions(features, self.count(projections, pieces)._replace(own=own), rows)
 
     def features(self, tile: Tile) -> Floats:
-        return self._evaluate(tile)[1]
+        return self._evaluate(tile)[2]
 
-    def _evaluate(self, tile: Tile) -> tuple[list[Projection], Floats]:
-        projections = self.design.projections(self.design.sample(tile))
+    def _evaluate(self, tile: Tile) -> tuple[Pieces, list[Projection], Floats]:
+        pieces = self.design.pieces(tile)
+        projections = self.design.projections(pieces.sample, pieces.columns)
         if self.adjustment is None:
-            return projections, self.own_features(projections)
-        projection, correction = self.adjustment(*projections)
-        return [projection], np.vstack([self.own_features([projection]), correction])
+            features = self.own_features(projections)
+        else:
+            projection, correction = self.adjustment(*projections)
+            projections = [projection]
+            features = np.vstack([self.own_features(projections), correction])
+        return pieces, projections, pieces.by_unit(pieces.weighted(features))
 
-    def count(self, projections: list[Projection]) -> UnitCounts:
+    @property
+    def sums_rows(self) -> bool:
+        """Whether the features are the cross-products alone, in which each row has its own part."""
+        return False
+
+    def _fitted_rows(self, pieces: Pieces, projections: list[Projection]) -> FittedRows:
+        used = self.used(projections)
+        features = partial(_row_products, pieces, projections, used) if self.sums_rows else None
+        return FittedRows(self.design.rows, pieces.by_unit(pieces.sample.observed & used), features)
+
+    def count(self, projections: list[Projection], pieces: Pieces | None = None) -> UnitCounts:
+        pieces = pieces or Pieces(Sample([], projections[0].observed))
         long_enough, used = self.long_enough(projections), self.used(projections)
         singular = np.zeros(self.n_regressors, dtype=np.int64)
         if (left_out := long_enough & ~used).any():
             singular = np.any([p.own_fit[1] for p in projections], axis=0)[:, left_out].sum(axis=1)
-        lengths = projections[0].n_periods[used].astype(np.int64)
+        lengths = pieces.by_unit(projections[0].n_periods * used).astype(np.int64)
         own_fits = [(p.has_own_fit & used).sum() for p in projections if self.centres_on_mean]
+        weights = pieces.weighted(long_enough.astype(np.float64))
         return UnitCounts(
-            np.bincount(lengths, minlength=len(self.design.active) + 1),
-            int(np.count_nonzero(long_enough)),
+            np.bincount(lengths[lengths > 0], minlength=len(self.design.active) + 1),
+            int(np.count_nonzero(pieces.by_unit(long_enough))),
             singular,
             np.array(own_fits, dtype=np.int64),
-            [Variation.of(p, long_enough.astype(np.float64)) for p in projections],
+            [Variation.of(p, weights) for p in projections],
         )
+
+    def curvature(self, n_features: int) -> Floats:
+        """As `Estimate.curvature`."""
+        places = pair_index(self.n_regressors + 1)[1:, 1:]
+        return np.equal.outer(places, np.arange(n_features)).astype(np.float64)
 
     def solve(self, total: Floats) -> Solution:
         if self.adjustment is None:
@@ -135,3 +195,10 @@ class Regression(ABC):
             least_squares(part[:, np.newaxis], floor[:, np.newaxis])[1].any()
             for part, floor in zip(total.reshape(len(noise), -1), noise, strict=True)
         )
+
+
+def _row_products(pieces: Pieces, projections: list[Projection], used: Mask, units: Ints) -> Floats:
+    roots = np.sqrt(pieces.weighted(used.astype(np.float64)))
+    first, second = np.triu_indices(len(projections[0].residuals))
+    by_unit = (pieces.by_unit(p.residuals * roots)[..., units] for p in projections)
+    return np.concatenate([residuals[first] * residuals[second] for residuals in by_unit])

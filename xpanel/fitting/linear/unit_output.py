@@ -35,23 +35,31 @@ def unit_outputs(
 
 def _series(name: str, regression: Regression, params: Floats, tile: Tile) -> Floats:
     design = regression.design
-    sample = design.sample(tile)
-    projections = design.projections(sample)
-    # A correction changes the slopes; the residuals are still those of the data as they are.
-    plain = design.project(sample) if design.correction == "recursive" else projections[0]
+    pieces = design.pieces(tile)
+    projections = design.projections(pieces.sample, pieces.columns)
+    plain = projections[0]
+    if design.correction == "recursive":
+        # A correction changes the slopes; the residuals are still those of the data as they are.
+        plain = design.project(pieces.sample, pieces.columns)
     slopes = regression.coefficients(projections, params)[:, np.newaxis]
     values = plain.residuals[0] - (plain.residuals[1:] * slopes).sum(axis=0)
+    if pieces.roots is not None:
+        values /= pieces.roots
     if name != "resid":
         # Not the design's sample, which may be net of period effects.
-        y, *x = Evaluator(tile).sample(design.formula.expressions, design.rows).series
+        series = np.array(Evaluator(tile).sample(design.formula.expressions, design.rows).series)
+        y, *x = np.concatenate([series, series[..., pieces.movers]], axis=-1)
         values = y - (values if name == "fitted" else (x * slopes).sum(axis=0))
+    fitted = pieces.sample.observed & regression.used(projections)
     on_calendar = np.full((tile.n_periods, tile.n_units), np.nan)
-    on_calendar[design.rows] = np.where(
-        sample.observed & regression.used(projections), values, np.nan
-    )
+    by_unit = pieces.by_unit(np.where(fitted, values, 0))
+    on_calendar[design.rows] = np.where(pieces.by_unit(fitted), by_unit, np.nan)
     return on_calendar
 
 
 def _unit_params(regression: MeanGroup, tile: Tile) -> Floats:
-    projections = regression.design.projections(regression.design.sample(tile))
-    return np.where(regression.used(projections), regression.coefficients(projections), np.nan)
+    """A mover's are the mean of those that it has in its groups."""
+    pieces = regression.design.pieces(tile)
+    projections = regression.design.projections(pieces.sample, pieces.columns)
+    counts, *sums = pieces.by_unit(regression.own_features(projections))
+    return np.divide(sums, np.where(counts > 0, counts, np.nan))

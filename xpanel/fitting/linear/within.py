@@ -49,14 +49,14 @@ class WithinDesign(Design):
         return masked([values - cells.spread(by, places) for values, by in pairs], sample.observed)
 
     def project(self, sample: Sample, columns: Floats | None = None) -> Projection:
-        projection = self._project(sample)
+        projection = self._project(sample, columns)
         if self.effects is None:
             return projection
         absorbed = np.outer(self.effects.mean_squares, projection.n_periods)
         return replace(projection, absorbed=absorbed)
 
-    def _project(self, sample: Sample) -> Projection:
-        return super().project(sample)
+    def _project(self, sample: Sample, columns: Floats | None) -> Projection:
+        return super().project(sample, columns)
 
 
 class FactorDesign(WithinDesign):
@@ -69,7 +69,7 @@ class FactorDesign(WithinDesign):
         "mean_group=False",
     )
 
-    def _project(self, sample: Sample) -> Projection:
+    def _project(self, sample: Sample, columns: Floats | None) -> Projection:
         # A unit has every period or is zero throughout, so one basis serves all.
         bases = Bases(self.basis[..., np.newaxis], np.array([float(len(self.basis))]))
         return Projection(sample.observed, bases, *project_out(sample.series, bases.columns))

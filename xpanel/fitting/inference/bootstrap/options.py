@@ -13,7 +13,7 @@ MIN_GROUPS = 10
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Standard errors from resampling whole units: `vcov=Bootstrap(...)`.
+    """Standard errors from resampling whole units, or whole clusters: `vcov=Bootstrap(...)`.
 
     Parameters
     ----------
@@ -51,5 +51,5 @@ def read_vcov(vcov: Vcov, analytic: Collection[str]) -> tuple[str, Bootstrap | N
     """The kind of standard error by name, and the bootstrap's options if it is that."""
     if isinstance(vcov, Bootstrap):
         return "bootstrap", vcov
-    require_choice("vcov", vcov, (*analytic, "bootstrap"))
+    require_choice("vcov", vcov, (*analytic, "bootstrap", "jackknife"))
     return vcov, Bootstrap() if vcov == "bootstrap" else None

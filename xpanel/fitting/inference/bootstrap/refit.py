@@ -8,19 +8,28 @@ import numpy as np
 
 from xpanel.arrays import Floats
 from xpanel.data.tile import Tile
-from xpanel.engine.resample import BATCH_DRAWS, Counts, own_sums, shared_sums
+from xpanel.engine.resample import BATCH_DRAWS, GroupCounts, Weighting, own_sums, shared_sums
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
 from xpanel.fitting.estimator import Refit, Solution
 
 _SHARED_DRAWS_PER_TASK = 128  # enough to pay for making the features once more
+_SUMS_AT_ONCE = 2**23
 
 
 Outcome: TypeAlias = Solution | None  # None is a draw that failed
 
 
 def exact_draws(
-    source: Source, refit: Refit, counts: Counts, draws: range, label: str
+    source: Source, refit: Refit, counts: Weighting, draws: range, label: str
+) -> list[Outcome]:
+    at_once = max(_SUMS_AT_ONCE // (refit.statistic.size or 1), 1)
+    parts = (_side_by_side(source, refit, counts, part, label) for part in _batches(draws, at_once))
+    return [outcome for part in parts for outcome in part]
+
+
+def _side_by_side(
+    source: Source, refit: Refit, counts: Weighting, draws: Sequence[int], label: str
 ) -> list[Outcome]:
     """Each step is one graph over blocks of units and batches of draws."""
     states: dict[int, Refit | Outcome] = {}
@@ -44,10 +53,12 @@ def exact_draws(
     return _finished(states.values())
 
 
-def grouped_draws(group_sums: Floats, refit: Refit, counts: Counts, draws: range) -> list[Outcome]:
+def grouped_draws(
+    group_sums: Floats, refit: Refit, counts: GroupCounts, draws: range
+) -> list[Outcome]:
     outcomes: list[Outcome] = []
     for batch in _batches(draws, _SHARED_DRAWS_PER_TASK):
-        sums = counts.of(batch, 0, counts.n_units) @ group_sums
+        sums = counts.of_groups(batch) @ group_sums
         outcomes += _finished(solve_each([refit] * len(batch), sums))
     return outcomes
 
@@ -56,7 +67,9 @@ def solve_each(refits: Sequence[Refit], sums: Iterable[Floats]) -> list[Refit | 
     return [_solve(refit, total) for refit, total in zip(refits, sums, strict=True)]
 
 
-def _solve(refit: Refit, sums: Floats) -> Refit | Outcome:
+def _solve(refit: Refit, sums: Floats | None) -> Refit | Outcome:
+    if sums is None:  # the draw has no unit
+        return None
     try:
         with np.errstate(all="ignore"):
             state = refit.solve(sums)

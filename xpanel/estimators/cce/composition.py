@@ -1,0 +1,65 @@
+"""Whether entry and exit move the averages by more than their noise.
+
+Each period's change in an average is compared with the mean change of the units that stay. The
+gap is a sum over those who come and go, so their own spread gives its variance.
+"""
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from xpanel.arrays import Floats, Ints
+from xpanel.estimators.cce.schemes import Entries
+
+_LEVEL = 0.01  # of each of two tests, for all series together
+_ROUNDING = 1e-12
+_N_MOMENTS = 5
+
+
+def turnover_sums(entries: Entries, groups: Ints | None, n_groups: int, n_periods: int) -> Floats:
+    """(group, series, moment, entrants or leavers, period), at the later of the two periods."""
+    n_series = sum(len(sample.series) for sample in entries.samples)
+    sums = np.zeros((n_series, _N_MOMENTS, n_groups * 2 * n_periods))
+    rows = iter(sums)
+    for (series, observed), weights in zip(entries.samples, entries.weights, strict=True):
+        n_rows, n_columns = observed.shape
+        before = np.flatnonzero(observed[1:] != observed[:-1])
+        leaves = observed.ravel()[before]
+        cells = before + n_columns * ~leaves
+        earlier, columns = np.divmod(before, n_columns)
+        places = leaves * n_periods + earlier + (1 + n_periods - n_rows)
+        if groups is not None:
+            places += groups[columns] * 2 * n_periods
+        w = None if weights is None else weights.ravel()[cells if len(weights) > 1 else columns]
+        for values, own in zip(series, rows, strict=False):
+            v = values.ravel()[cells] if len(cells) else np.empty(0)
+            moments = (None, v, v * v) if w is None else (w, w * v, w * w * v * v, w * w, w * w * v)
+            own[: len(moments)] = [np.bincount(places, m, own.shape[1]) for m in moments]
+            if w is None:
+                own[3:] = own[:2]
+    return np.moveaxis(sums.reshape(n_series, _N_MOMENTS, n_groups, 2, n_periods), 2, 0)
+
+
+def moved_series(turnover: Floats, totals: Floats, counts: Floats) -> list[int]:
+    """The series whose averages move. `totals` and `counts` are (group, series, period)."""
+    weight, total, squares, weight_squared, cross = np.moveaxis(turnover[..., 1:], 2, 0)
+    all_weight = np.stack([counts[..., 1:], counts[..., :-1]], axis=2)
+    all_total = np.stack([totals[..., 1:], totals[..., :-1]], axis=2)
+    staying = all_weight - weight
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centre = (all_total - total) / staying
+        shifts = (total - centre * weight) / all_weight
+        spread = squares - 2 * centre * cross + centre**2 * weight_squared + _ROUNDING * squares
+        # The stayers' own mean is uncertain too, by more the fewer they are.
+        variance = (spread / all_weight / staying).sum(axis=2)
+        z = (shifts[:, :, 0] - shifts[:, :, 1]) / np.sqrt(variance)
+    is_known = (staying > 1e-9 * all_weight).all(axis=2) & (variance > 0) & np.isfinite(z)
+    moved = []
+    for series in range(z.shape[1]):
+        if not len(own := z[:, series][is_known[:, series]]):
+            continue
+        largest = len(own) * 2 * ndtr(-np.abs(own).max())
+        # A missing cell is an exit and then an entry, so neighbours are correlated by up to half.
+        together = chdtrc(len(own) / 1.5, own @ own / 1.5)
+        if min(largest, together) < _LEVEL / z.shape[1]:
+            moved.append(series)
+    return moved
