@@ -151,7 +151,7 @@ def test_long_work_logs_its_progress(lazy, monkeypatch, caplog):
         ds.panel.ccep(DYNAMIC)
     assert [line.partition(":")[0] for line in caplog.messages] == [
         "Cross-sectional averages",
-        "Summing over the units",
+        "Projecting the units",
     ]
 
 

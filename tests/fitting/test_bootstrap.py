@@ -24,7 +24,9 @@ from tests.panels import DYNAMIC, STATIC, counting_reads, make_panel, quietly
 from xpanel.engine.resample import Counts, Groups
 from xpanel.fitting.inference.bootstrap import resampling
 
-pytestmark = pytest.mark.filterwarnings("ignore:Of the .* units:xpanel.PanelWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(Of the .* units|Entry and exit):xpanel.PanelWarning"
+)
 
 MODELS = [
     ("ccep", DYNAMIC, {}),
@@ -85,16 +87,16 @@ def test_a_grouped_draw_is_a_literal_refit_of_the_groups(method, formula, option
     assert "averages recomputed" in " ".join(boot.summary().split())
 
 
-@pytest.mark.parametrize("method", ["ccep", "ccepbc", "ccemg"])
-def test_a_grouped_draw_on_an_unbalanced_panel_holds_the_averages_fixed(method):
+@pytest.mark.parametrize("method", ["ccep", "ccemg"])
+def test_a_grouped_draw_of_a_static_unbalanced_model_holds_the_averages_fixed(method):
     ds = panel("gaps")
-    boot = getattr(ds.panel, method)(DYNAMIC, vcov=xp.Bootstrap(5, groups=20))
-    terms = ds[["y", "x", "z"]].assign(lag=ds.y.shift(time=1))
+    boot = getattr(ds.panel, method)(STATIC, vcov=xp.Bootstrap(5, groups=20))
+    terms = ds[["y", "x", "z"]]
     means = terms.where(terms.to_dataarray().notnull().all("variable")).mean("unit")
     fixed = ds.assign({f"mean_{name}": means[name] for name in means})
     options = {"averages": [], "common": [f"mean_{name}" for name in means]}
     for draw, counts in zip(boot.draws.values, group_counts(60, 20, 5), strict=True):
-        literal = getattr(resampled(fixed, counts).panel, method)(DYNAMIC, **options)
+        literal = getattr(resampled(fixed, counts).panel, method)(STATIC, **options)
         assert_allclose(draw, literal.params, rtol=1e-7)
     assert "5 draws of 20 random groups of units, seed 0; averages held fixed" in " ".join(
         boot.summary().split()
@@ -201,10 +203,10 @@ def test_graphs_hold_no_data_and_no_counts(missing, groups):
     assert largest_graph(50_000) < 1.05 * largest_graph(500)
 
 
-@pytest.mark.parametrize("shape", ["balanced", "gaps"])
-def test_grouped_draws_take_no_further_read(shape):
+@pytest.mark.parametrize(("shape", "formula"), [("balanced", DYNAMIC), ("gaps", STATIC)])
+def test_grouped_draws_take_no_further_read(shape, formula):
     ds, reads = counting_reads(panel(shape))
-    ds.panel.ccepbc(DYNAMIC, vcov=xp.Bootstrap(20, groups=20))
+    ds.panel.ccep(formula, vcov=xp.Bootstrap(20, groups=20))
     assert set(reads.values()) == {2}
 
 

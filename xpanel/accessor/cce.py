@@ -5,7 +5,7 @@ from typing import Literal
 
 from xpanel.accessor.base import Methods
 from xpanel.accessor.shared import estimator
-from xpanel.errors import require_choice
+from xpanel.errors import ModelError
 from xpanel.estimators.cce.averaging import AverageLags, AverageUnits, Averaging
 from xpanel.estimators.cce.model import Cce
 from xpanel.fitting.inference.bootstrap.options import Vcov
@@ -106,7 +106,11 @@ class CceMethods(Methods):
         regressors. The arguments are those of `ccep`. The default errors are "generated", and
         there are no nonparametric ones.
         """
-        require_choice("correction", correction, (None, "bootstrap"))
+        if correction not in (None, "bootstrap"):
+            raise ModelError(
+                f"ccepbc has no option correction={correction!r}: it corrects for a short T "
+                "itself. Use that with ccep, or leave it out."
+            )
         averaging = Averaging.specify(
             self._panel(),
             self._formula(formula),

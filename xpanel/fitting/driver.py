@@ -25,7 +25,6 @@ from xpanel.fitting.report import result
 from xpanel.fitting.sampling import Sampling, WeightSums
 from xpanel.results.result import Result
 
-_SECOND_PASS = "Summing over the units"
 _MAX_CLUSTER_FEATURES = 40  # with more, the influences are summed by cluster in a further pass
 
 
@@ -107,9 +106,11 @@ def second_pass(
     sums = partial(_sums, estimator.contributions, estimator.wants_gram(is_analytic), sampling)
     if groups and estimator.renewal and estimator.renewal.sufficient:
         on_blocks = partial(groups.statistic_sums, estimator.renewal.sufficient)
-        both = source.reduce_beside(partial(sums, None), on_blocks, _SECOND_PASS, estimator.width)
+        both = source.reduce_beside(
+            partial(sums, None), on_blocks, estimator.activity, estimator.width
+        )
         return both[0]._replace(by_group=both[1])
-    return source.reduce(partial(sums, groups), _SECOND_PASS, estimator.width)
+    return source.reduce(partial(sums, groups), estimator.activity, estimator.width)
 
 
 def _sums(

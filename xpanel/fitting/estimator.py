@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -126,6 +126,8 @@ class Estimate:
 
 class Estimator(ABC):
     """A model after its first pass. It stays on the client; only `contributions` travels."""
+
+    activity: ClassVar[str] = "Summing over the units"  # what the second pass shows as it runs
 
     @property
     @abstractmethod

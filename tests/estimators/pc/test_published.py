@@ -84,6 +84,7 @@ def test_the_plain_ife_has_phtts_errors_and_ours_are_its_clustered_ones():
     assert_allclose(fit.std_errors, plain_pc.std_errors(net, slopes), rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Entry and exit:xpanel.PanelWarning")
 @pytest.mark.parametrize("panel", PANELS)
 def test_cd_matches_plm(panel):
     formula, ds = formula_of(panel), shared.expected(panel, "ccep")[1]

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr
 from xpanel.arrays import Floats, Ints
 from xpanel.estimators.cce.schemes import Entries
 
-_LEVEL = 0.01  # of each of two tests, for all series together
+_LEVEL = 0.002  # of each of two tests, for all series together
 _ROUNDING = 1e-12
 _N_MOMENTS = 5
 

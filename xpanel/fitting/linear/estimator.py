@@ -40,6 +40,8 @@ def pooled_or_mean_group(mean_group: bool) -> type[Regression]:
 
 @dataclass(frozen=True)
 class LinearEstimator(Estimator):
+    activity = "Projecting the units"
+
     regression: Regression
     row_counts: RowCounts
 
