@@ -1,4 +1,4 @@
-"""Bias, size and power of the principal-components estimators and the diagnostics.
+"""Bias and power of the principal-components estimators and the diagnostics.
 
 `python benchmarks/pc_monte_carlo.py [loadings corrections cd count cips slopes]`
 """
@@ -56,7 +56,7 @@ def loadings() -> None:
             for vcov in ("cluster", "nonparametric")
         }
         fits = errors(ds, fe=ds.panel.fe(), pc=ds.panel.pc(), ife=ds.panel.ife())
-        return rejections(**tests, additive=tests["pc cluster"].tests["additive_effects"]) | fits
+        return rejections(**tests) | fits
 
     for experiment, replications in ((1, 500), (2, 500), (3, 100), (4, 100)):
         cell(
@@ -67,13 +67,6 @@ def loadings() -> None:
         )
     cell("Experiment 1, case 2", partial(KSS, 100, slope_sd=0.2, persistence=0.5), figures, 200)
 
-    def additive(seed: int) -> xr.Dataset:
-        rng = np.random.default_rng(seed)
-        x, noise = (sum(rng.normal(size=s) for s in ((100, 50), (100, 1), 50)) for _ in range(2))
-        return panel(y=x + noise, x=x)
-
-    cell("Additive effects only", additive, figures, 200)
-
 
 def corrections() -> None:
     def one_step(ds: xr.Dataset) -> Figures:
@@ -81,13 +74,6 @@ def corrections() -> None:
         return errors(ds, none=pc(correction=None), hny=pc(), mean_group=pc(mean_group=True))
 
     cell("pc, experiment 1, 50 x 50", partial(KSS, 50), one_step, 300)
-
-    def short(ds: xr.Dataset) -> Figures:
-        return errors(ds, pc=ds.panel.pc(n_factors=2), ife=ds.panel.ife(n_factors=2))
-
-    for persistence in (0.0, 0.5):
-        design = partial(KSS, 2_000, 15, experiment=3, persistence=persistence)
-        cell(f"Experiment 3, 2,000 x 15, persistence {persistence}", design, short, 300)
 
     def heteroskedastic(seed: int) -> xr.Dataset:
         """The noise is largest in the units where x's loading goes with y's."""

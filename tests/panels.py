@@ -37,6 +37,14 @@ def make_panel(n_units=40, n_periods=24, missing=0.0, seed=0):
     return ds.assign(oil=("time", rng.normal(size=n_periods)))
 
 
+def with_spells(ds, shortest, seed=0):
+    """Each unit keeps y in one run of periods, of any length from `shortest` up."""
+    rng, (n_units, n_periods) = np.random.default_rng(seed), ds.y.shape
+    lengths = rng.integers(shortest, n_periods + 1, (n_units, 1))
+    since = np.arange(n_periods) - rng.integers(n_periods - lengths + 1)
+    return ds.assign(y=ds.y.where((since >= 0) & (since < lengths)))
+
+
 def quietly():
     return warnings.catch_warnings(action="ignore", category=xp.PanelWarning)
 

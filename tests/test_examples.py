@@ -84,6 +84,7 @@ def test_the_shipped_panel_gives_plms_estimates():
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("ignore:The choice of .* is the largest allowed")
+@pytest.mark.filterwarnings("ignore:Of the .* units, these are left out")
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(python_in(page), page.name, "exec"), {})

@@ -5,15 +5,16 @@ from typing import Literal
 
 from xpanel.accessor import shared
 from xpanel.accessor.base import Methods
-from xpanel.diagnostics import loadings
+from xpanel.diagnostics.loadings import Against, LoadingsTest, loadings_test, pretest
 from xpanel.estimators.cupfm.model import Correction as CupFmCorrection
 from xpanel.estimators.cupfm.model import CupFm
 from xpanel.estimators.fe.model import FixedEffects
-from xpanel.estimators.pc.bai import Correction, Iterated
-from xpanel.estimators.pc.count import NFactors
+from xpanel.estimators.pc.bai import Correction, Iterated, Loadings
+from xpanel.estimators.pc.count import Criterion, NFactors
 from xpanel.estimators.pc.hny import OneStep
 from xpanel.estimators.pc.model import FactorModel
 from xpanel.estimators.pc.series import Effects
+from xpanel.estimators.pc.unbalanced.model import InteractiveEffects
 from xpanel.fitting.inference.bootstrap.options import Vcov
 from xpanel.kernels.long_run import Kernel
 from xpanel.results.inference import TestResult
@@ -62,16 +63,18 @@ class FactorMethods(Methods):
         effects: Effects = "unit",
         correction: Correction = "bai",
         bandwidth: int | None = None,
+        loadings: Loadings = "free",
+        criterion: Criterion = None,
         vcov: Vcov = "cluster",
     ) -> Result:
-        """Least squares with interactive effects (Bai 2009), on a balanced panel.
+        """Least squares with interactive effects (Bai 2009), on a balanced or unbalanced panel.
 
         The result has `factors` and `loadings`. `formula` and `vcov` are as for `fe`.
 
         Parameters
         ----------
         n_factors
-            The number of factors, or "auto" for the choice of Bai and Ng's IC_p1.
+            The number of factors, or "auto" for the choice of `criterion`.
         effects
             Additive effects beside the factors: "unit", "twoway", or "none", which takes only
             the overall mean from each variable.
@@ -80,9 +83,18 @@ class FactorMethods(Methods):
             or None.
         bandwidth
             The lags in Moon and Weidner's correction; 4 unless given.
+        loadings
+            "free", or "projected" on the regressors. With many units and a short T, that stays
+            unbiased if the errors are serially correlated or their variance changes over time.
+        criterion
+            What chooses the number of factors: Bai and Ng's "IC_p1", the default, or "AIC_1". An
+            unbalanced panel and projected loadings have a rule of their own.
         """
-        panel, method = self._panel(), Iterated(correction, bandwidth)
-        model = FactorModel.specify(panel, self._formula(formula), method, n_factors, effects)
+        panel, method = self._panel(), Iterated(correction, bandwidth, loadings)
+        parsed = self._formula(formula)
+        model = InteractiveEffects.specify(
+            panel, parsed, method, n_factors, effects, criterion=criterion
+        )
         return self._fit(model, vcov)
 
     @shared.estimator(sample_weights=_UNWEIGHTED)
@@ -94,6 +106,7 @@ class FactorMethods(Methods):
         correction: Literal["hny"] | None = "hny",
         standardize: bool = True,
         mean_group: bool = False,
+        criterion: Criterion = None,
         vcov: Vcov | None = None,
     ) -> Result:
         """One-step principal components (Hayakawa, Nagata and Yamagata 2018), on a balanced panel.
@@ -111,7 +124,9 @@ class FactorMethods(Methods):
         """
         panel, method = self._panel(), OneStep(correction, standardize)
         parsed = self._formula(formula)
-        model = FactorModel.specify(panel, parsed, method, n_factors, mean_group=mean_group)
+        model = FactorModel.specify(
+            panel, parsed, method, n_factors, mean_group=mean_group, criterion=criterion
+        )
         return self._fit(model, vcov)
 
     @shared.with_where
@@ -119,33 +134,43 @@ class FactorMethods(Methods):
         self,
         formula: str | None = None,
         *,
-        estimator: Literal["pc", "ife"] = "pc",
+        estimator: Against = "auto",
         n_factors: NFactors = "auto",
-        vcov: str = "cluster",
+        criterion: Criterion = None,
+        standardize: bool = True,
+        loadings: Loadings = "free",
+        vcov: Vcov = "cluster",
     ) -> TestResult:
         """Are the loadings of the regressors and of the errors correlated, so that `fe` fails?
 
         The test of Kapetanios, Serlenga and Shin compares two-way `fe` with an estimator that
-        allows for it. Bai's test of additive effects is the result's `tests["additive_effects"]`.
+        allows for it. The result's `tests` has a "score" test of the same, and on a balanced panel
+        Bai's test of "additive_effects". `standardize` is as for `pc`, and `loadings` as for `ife`.
 
         Parameters
         ----------
         estimator
-            What fixed effects are compared with: "pc" or "ife", each with its correction.
+            What fixed effects are compared with: "pc" or "ife", each with its correction. "auto"
+            is "pc" on a balanced panel, and "ife" on any other or with projected loadings.
         vcov
-            "cluster" (by unit) or "nonparametric".
+            "cluster" (by unit), "nonparametric", or for a p-value from resampled units
+            "bootstrap" or a `Bootstrap`.
         """
-        panel = self._panel()
-        return loadings.loadings_test(panel, self._formula(formula), estimator, n_factors, vcov)
+        panel, options = self._panel(), (estimator, n_factors, criterion, standardize, loadings)
+        model = LoadingsTest.specify(panel, self._formula(formula), *options)
+        return loadings_test(panel, model, vcov)
 
     @shared.estimator(sample_weights=_UNWEIGHTED, cluster=_INDEPENDENT.format("its test takes"))
     def pretest(
         self,
         formula: str | None = None,
         *,
-        estimator: Literal["pc", "ife"] = "pc",
+        estimator: Against = "auto",
         n_factors: NFactors = "auto",
-        vcov: str = "cluster",
+        criterion: Criterion = None,
+        standardize: bool = True,
+        loadings: Loadings = "free",
+        vcov: Vcov = "cluster",
         level: float = 0.05,
     ) -> Result:
         """Two-way `fe`, unless `loadings_test` rejects it in favour of `estimator`.
@@ -156,11 +181,10 @@ class FactorMethods(Methods):
         ----------
         level
             The significance level of the test.
-        vcov
-            "cluster" (by unit) or "nonparametric".
         """
-        panel = self._panel()
-        return loadings.pretest(panel, self._formula(formula), estimator, n_factors, vcov, level)
+        panel, options = self._panel(), (estimator, n_factors, criterion, standardize, loadings)
+        model = LoadingsTest.specify(panel, self._formula(formula), *options)
+        return pretest(panel, model, vcov, level)
 
     @shared.estimator(
         sample_weights=_UNWEIGHTED, cluster=_INDEPENDENT.format("its corrections take")

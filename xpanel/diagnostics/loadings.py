@@ -1,168 +1,158 @@
-"""Fixed effects against principal components (Kapetanios, Serlenga and Shin; Bai 2009)."""
+"""Fixed effects against principal components (Kapetanios, Serlenga and Shin)."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from numbers import Real
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
-from xpanel.data.tile import Tile
+from xpanel.diagnostics.comparison import Comparison
 from xpanel.engine.source import Source
-from xpanel.errors import ModelError, counted, listed, require_choice, warn
+from xpanel.errors import ModelError, require_choice, silenced, warn
 from xpanel.estimators.fe.model import FixedEffects
-from xpanel.estimators.pc.bai import Iterated, Solved
-from xpanel.estimators.pc.count import NFactors
+from xpanel.estimators.pc.bai import Iterated, Loadings
+from xpanel.estimators.pc.count import Criterion, NFactors
 from xpanel.estimators.pc.hny import OneStep
-from xpanel.estimators.pc.model import STALLED, FactorEstimator, FactorModel
-from xpanel.estimators.pc.moments import Moments
-from xpanel.estimators.pc.series import net_moments
+from xpanel.estimators.pc.model import ComponentEstimator, FactorModel
+from xpanel.estimators.pc.unbalanced.model import InteractiveEffects
 from xpanel.fitting.driver import finish, fit
-from xpanel.fitting.inference.sandwich import feature_gram, sandwich
-from xpanel.fitting.linear.identification import UnitCounts, check_identified
-from xpanel.fitting.linear.pooled import Pooled
-from xpanel.fitting.linear.regression import Regression
-from xpanel.fitting.linear.within import FactorDesign, PeriodEffects, constant
-from xpanel.kernels.moments import pooled_slopes, scaled_inverse
+from xpanel.fitting.estimator import Model
+from xpanel.fitting.inference.bootstrap.options import Vcov, read_vcov
+from xpanel.fitting.inference.bootstrap.resampling import Resampling
+from xpanel.kernels.moments import scaled_inverse
+from xpanel.model.expressions import variable_names
 from xpanel.model.formula import Formula
 from xpanel.results.inference import TestResult, chi_squared_test
+from xpanel.results.record import Record
 from xpanel.results.result import Result, with_test
 
-_METHODS = {"pc": OneStep(), "ife": Iterated()}
+Against: TypeAlias = Literal["auto", "pc", "ife"]
+
 _NAME = "Loadings test"
 _NULL = "the loadings of the regressors and of the errors are uncorrelated, so fe is consistent"
 _ONLY_ADDITIVE = (
-    "IC_p1 finds no factor beyond the period effects. If there is none, the two estimators all but "
+    "The criterion finds no factor beyond the period effects. Without one the estimators all but "
     "coincide, fe will do, and the loadings test may reject too often."
 )
-_OVERSIZED = (
-    "Factors fitted to noise make this test reject a true null too often: up to one time in five "
-    "at the 5% level. Trust only a very small p-value."
-)
 
 
-def loadings_test(
-    panel: Panel, formula: Formula, estimator: str, n_factors: NFactors, vcov: str
-) -> TestResult:
-    test = _test(*_prepare(panel, formula, estimator, n_factors, vcov))
+@dataclass(frozen=True)
+class LoadingsTest(Model):
+    formula: Formula
+    if_balanced: FactorModel
+    if_unbalanced: FactorModel
+    # What each first pass found, so that `pretest` need not repeat it.
+    found: list[tuple[Source, ComponentEstimator]] = field(default_factory=list, repr=False)
+
+    @classmethod
+    def specify(
+        cls,
+        panel: Panel,
+        formula: Formula,
+        estimator: Against,
+        n_factors: NFactors,
+        criterion: Criterion,
+        standardize: bool,
+        loadings: Loadings,
+    ) -> "LoadingsTest":
+        require_choice("estimator", estimator, ("auto", "pc", "ife"))
+        if n_factors == 0:
+            raise ModelError(
+                "Without factors there are no loadings to test. Set n_factors to 1 or more."
+            )
+        one_step, iterated = OneStep(standardize=standardize), Iterated(loadings=loadings)
+        is_pc, is_ife = estimator == "pc" or not standardize, estimator == "ife"
+        if (is_ife := is_ife or iterated.is_projected) and is_pc:
+            raise ModelError(
+                "standardize is an option of estimator='pc', and loadings one of estimator='ife'. "
+                "Leave out the one that does not apply."
+            )
+        pc = FactorModel.specify(panel, formula, one_step, n_factors, criterion=criterion)
+        ife = InteractiveEffects.specify(panel, formula, iterated, n_factors, criterion=criterion)
+        return cls(formula, ife if is_ife else pc, pc if is_pc else ife)
+
+    @property
+    def variables(self) -> list[str]:
+        return variable_names(*self.formula.expressions)
+
+    @property
+    def vcovs(self) -> tuple[str, ...]:
+        return ("cluster", "nonparametric")
+
+    def first_pass(self, source: Source, vcov: str) -> Comparison:
+        sums = replace(self.if_balanced, formula=self.formula).read(source)
+        model = self.if_balanced if sums.counts.is_balanced else self.if_unbalanced
+        other = replace(model, formula=self.formula).after_sums(source, sums, vcov)
+        self.found.append((source, other))
+        return Comparison.of(source, other)
+
+
+def loadings_test(panel: Panel, model: LoadingsTest, vcov: Vcov) -> TestResult:
+    test = _test(panel, model, vcov)
     for note in test.notes:
         warn(note)
     return test
 
 
-def pretest(
-    panel: Panel, formula: Formula, estimator: str, n_factors: NFactors, vcov: str, level: float
-) -> Result:
+def pretest(panel: Panel, model: LoadingsTest, vcov: Vcov, level: float) -> Result:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, as 0.05 does, not {level!r}.")
-    source, model = _prepare(panel, formula, estimator, n_factors, vcov)
-    test = _test(source, model)
-    rejects = test.pvalue < level
-    fixed = FixedEffects.specify(panel, formula)
-    chosen = finish(source, model, vcov) if rejects else fit(panel, fixed, vcov)
-    doubts = [] if rejects else model.warnings
+    kind, bootstrap = read_vcov(vcov, model.vcovs)
+    if bootstrap and bootstrap.checkpoint:
+        raise ModelError(
+            "pretest runs two bootstraps, and a checkpoint keeps one. Call loadings_test and then "
+            "the estimator, each with its own."
+        )
+    test = _test(panel, model, vcov)
+    (source, other), rejects = model.found[-1], test.pvalue < level
+    if rejects:
+        resampling = Resampling(bootstrap, source, repr(model)) if bootstrap else None
+        chosen = finish(source, other, kind, resampling)
+    else:
+        chosen = fit(panel, FixedEffects.specify(panel, model.formula), vcov)
+    doubts = [] if rejects else other.warnings
     for note in doubts:
         warn(note)
     verdict = f"{'rejects' if rejects else 'does not reject'} fe at the {100 * level:g}% level"
-    if not model.setting.count.chosen:
+    if not other.count.chosen:
         verdict = "has no factor to compare fe on"
     choice = f"The loadings test {verdict}. The standard errors do not allow for this choice."
     return with_test(chosen, "loadings", test, *doubts, choice)
 
 
-def _prepare(
-    panel: Panel, formula: Formula, estimator: str, n_factors: NFactors, vcov: str
-) -> tuple[Source, FactorEstimator]:
-    require_choice("estimator", estimator, _METHODS)
-    require_choice("vcov", vcov, Pooled.vcovs)
-    if n_factors == 0:
-        raise ModelError(
-            "Without factors there are no loadings to test. Set n_factors to 1 or more."
+def _test(panel: Panel, model: LoadingsTest, vcov: Vcov) -> TestResult:
+    with silenced():
+        difference = fit(panel, model, vcov)._record
+    source, other = model.found[-1]
+    details = {"Formula": difference.formula, **difference.details}
+    details["Variance"] = details.pop("Standard errors")
+    notes = [note for note in difference.notes if note not in other.model.formula.remarks]
+    test = chi_squared_test(_NAME, _NULL, difference.params, difference.cov)
+    if not other.count.chosen:
+        test = replace(test, statistic=np.nan, pvalue=np.nan)
+        criterion = other.count.criterion
+        notes.append(
+            f"{criterion} finds no factor, so there are no loadings to test, and fe will do."
         )
-    model = FactorModel.specify(panel, formula, _METHODS[estimator], n_factors)
-    source = Source(panel, model.variables)
-    return source, model.first_pass(source, vcov)
-
-
-def _test(source: Source, model: FactorEstimator) -> TestResult:
-    setting, panel = model.setting, source.panel
-    counts, labels = model.setting.first_pass.counts, setting.model.formula.labels
-    details = {"Formula": setting.model.formula.text, "Units": f"{counts.n_units:,}"}
-    details |= counts.details(panel, setting.series.rows) | {"Factors": str(setting.count)}
-    notes = counts.absent_units(panel) + model.warnings
-    two_way = net_moments(source, setting.series, setting.first_pass, "twoway")[1]
-    if setting.count.chosen:
-        fixed, with_factors, cov, errors = _compare(source, model)
-        test = chi_squared_test(_NAME, _NULL, fixed - with_factors, cov)
-        for name, params in (("fe", fixed), (setting.model.method.name, with_factors)):
-            pairs = zip(labels, params, strict=True)
-            details[f"Slopes of {name}"] = listed(f"{label} {value:.4g}" for label, value in pairs)
-        details["Variance"] = errors
-        if np.isnan(test.statistic):
-            notes.append("The variance of the difference is singular. Use fewer regressors.")
-        if not setting.model.method.choose(two_way).chosen:
-            notes.append(_ONLY_ADDITIVE)
+    elif np.isnan(test.statistic):
+        notes.append("The variance of the difference is singular. Use fewer regressors.")
     else:
-        test = TestResult(_NAME, _NULL, np.nan, np.nan, len(labels))
-        notes.append("IC_p1 finds no factor, so there are no loadings to test, and fe will do.")
+        notes += [] if other.has_factor_beyond_period_effects(source) else [_ONLY_ADDITIVE]
+        if difference.draws:
+            test = _from_draws(test, difference)
+    statistics = {"n_factors": other.count.chosen, **test.statistics}
     return replace(
-        test,
-        details=details,
-        notes=notes,
-        statistics={"n_factors": setting.count.chosen},
-        tests={"additive_effects": _additive_effects_test(two_way, max(setting.count.chosen, 1))},
+        test, details=details, notes=notes, statistics=statistics, tests=difference.tests
     )
 
 
-def _compare(source: Source, model: FactorEstimator) -> tuple[Floats, Floats, Floats, str]:
-    """Both estimates, and the variance of their difference from each unit's influence on it."""
-    setting, first_pass = model.setting, model.setting.first_pass
-    rows, active = setting.series.rows, first_pass.counts.active
-    effects = PeriodEffects.of_balanced(rows, first_pass.period_means, active)
-    design = FactorDesign(setting.model.formula, rows, active, constant(active), effects=effects)
-    both = (Pooled(design, setting.vcov), model.regression)
-    totals, gram, counts = source.reduce(
-        partial(_sums, both), "Projecting the units", 2 * model.width
-    )
-    check_identified(model.regression.design, model.regression.spare_periods, counts)
-    fixed, with_factors = (each.solve(total) for each, total in zip(both, totals, strict=True))
-    assert fixed.influence is not None and with_factors.influence is not None
-    influence = np.hstack([fixed.influence, -with_factors.influence])
-    cov = sandwich(influence, gram, source, partial(_features, both))
-    if model.regression.centres_on_mean:
-        cov *= counts.n_units / (counts.n_units - 1)
-    return fixed.params, with_factors.params, cov, model.regression.describe_errors(counts)
-
-
-def _features(both: tuple[Regression, Regression], tile: Tile) -> Floats:
-    return np.vstack([regression.features(tile) for regression in both])
-
-
-def _sums(
-    both: tuple[Regression, Regression], tile: Tile
-) -> tuple[list[Floats], Floats | None, UnitCounts]:
-    with_factors = both[1].contributions(tile)
-    features = [both[0].features(tile), with_factors.features]
-    gram = feature_gram(np.vstack(features))
-    return [part.sum(axis=1) for part in features], gram, with_factors.checks
-
-
-def _additive_effects_test(moments: Moments, count: int) -> TestResult:
-    """Two-way fixed effects against the same with factors, which nests them."""
-    totals = moments.blocks.totals
-    solved, fixed = Solved.of(moments, count), pooled_slopes(totals)
-    minimum = solved.minimum
-    left = (moments.n_units - 1 - count) * (moments.n_periods - 1 - count) - len(fixed)
-    inverse = scaled_inverse(totals[1:, 1:])
-    variance = minimum.ssr / left if left > 0 else np.nan
-    cov = variance * (scaled_inverse(solved.products[1:, 1:]) - inverse)
-    test = chi_squared_test(
-        "Hausman test of additive effects (Bai)",
-        "unit and period effects suffice, and the errors are independent with one variance",
-        fixed - minimum.params,
-        cov,
-    )
-    against = f"ife with two-way effects and {counted(count, 'factor')}"
-    stalled = [] if minimum.converged and moments.converged else [STALLED]
-    return replace(test, details={"Against": against}, notes=[_OVERSIZED, *stalled])
+def _from_draws(test: TestResult, difference: Record) -> TestResult:
+    """Around the sample's own difference, the draws are as they would be under the null."""
+    assert difference.draws is not None
+    deviations = difference.draws.usable - difference.params
+    as_far = (deviations @ scaled_inverse(difference.cov) * deviations).sum(
+        axis=1
+    ) >= test.statistic
+    pvalue = (1 + int(as_far.sum())) / (1 + len(as_far))
+    return replace(test, pvalue=pvalue, statistics={"asymptotic_pvalue": test.pvalue})

@@ -70,7 +70,7 @@ def project_out(series: Sequence[Floats], bases: Floats) -> tuple[Floats, Floats
     residuals = np.empty((len(series), n_periods, n_units))
     loadings = np.empty((len(series), len(bases), n_units))
     for values, rest, loading in zip(series, residuals, loadings, strict=True):
-        if bases.shape[-1] == 1:
+        if bases.shape[-1] == 1 or not len(bases):
             np.matmul(bases[..., 0], values, out=loading)
             np.subtract(values, np.matmul(bases[..., 0].T, loading, out=rest), out=rest)
             continue

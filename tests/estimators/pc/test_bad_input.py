@@ -70,7 +70,7 @@ def test_a_regressor_that_the_groups_or_the_factors_absorb_is_named():
         ds.assign(y=3 * ds.exposure + ds.local).panel.pc("y ~ exposure", n_factors=1)
 
 
-@pytest.mark.parametrize("name", ["ife", "pc", "cupfm", "loadings", "cd*", "count"])
+@pytest.mark.parametrize("name", ["pc", "cupfm", "cd*", "count"])
 def test_an_unbalanced_panel_is_sent_to_balance(name):
     ds = panel_for(name)
     ds.x[3, 5] = ds.g[3, 5] = np.nan
@@ -129,7 +129,7 @@ def test_a_row_without_a_group_is_left_out():
         ("cupfm", STATIC, {"kernel": "qs"}, "quadratic-spectral"),
         ("cupfm", STATIC, {"bandwidth": 23}, "needs T = 25"),
         ("cupfm", "y ~ lag(y) + x", {}, "static relation"),
-        ("loadings_test", STATIC, {"vcov": "bootstrap"}, "not one of"),
+        ("loadings_test", STATIC, {"vcov": "hac"}, "not one of"),
         ("loadings_test", STATIC, {"n_factors": 0}, "no loadings"),
         ("pretest", STATIC, {"level": 5}, "between 0 and 1"),
         ("cips", STATIC, {}, "one variable"),
@@ -214,7 +214,7 @@ def test_a_nearly_perfect_fit_keeps_its_digits():
 
 def test_a_choice_at_the_limit_and_a_panel_without_factors_are_told():
     with pytest.warns(xp.PanelWarning, match="the most that it was allowed"):
-        make_panel(200, 6).panel.pc(STATIC)
+        make_panel(50, 6).panel.pc(STATIC)
     noise = np.random.default_rng(0).normal(size=(2, 60, 30))
     ds = xr.Dataset({"y": (("unit", "time"), noise[0]), "x": (("unit", "time"), noise[1])})
     with pytest.warns(xp.PanelWarning, match="finds no factor"):

@@ -22,6 +22,7 @@ CALLS = {
     "fe by group": ("fe", STATIC, {"time_by": ["region", "size"], "mean_group": True}, 2),
     "ife": ("ife", DYNAMIC, {"effects": "twoway", "correction": "moon-weidner"}, 2),
     "ife without effects": ("ife", STATIC, {"effects": "none"}, 3),
+    "ife with holes": ("ife", STATIC, {"n_factors": 1}, 3),
     "pc": ("pc", STATIC, {}, 2),
     "cupfm": ("cupfm", STATIC, {"kernel": "quadratic-spectral"}, 2),
     "loadings": ("loadings_test", STATIC, {"vcov": "nonparametric"}, 2),
@@ -37,7 +38,9 @@ ON_COMPONENTS = ["ife", "ife without effects", "pc", "cupfm", "loadings", "cd*",
 def panel_for(name, n_periods=24):
     if name == "cupfm":
         return integrated(40, n_periods)
-    return grouped(make_panel(40, n_periods, missing=0.1 * name.startswith("fe")))[0]
+    return grouped(
+        make_panel(40, n_periods, missing=0.1 * (name.startswith("fe") or "holes" in name))
+    )[0]
 
 
 def figures(ds, name):

@@ -10,8 +10,11 @@ from scipy.stats import chi2
 
 import xpanel as xp
 from tests import plain_pc as plain
-from tests.minima import sums_of_squares
+from tests.minima import hard_panel, sums_of_squares
 from tests.panels import DYNAMIC, STATIC, assert_same_fit, make_panel, quietly
+from xpanel.estimators.pc import descent
+from xpanel.estimators.pc.moments import Moments
+from xpanel.estimators.pc.proof import examine
 
 
 def grouped(ds, seed=0):
@@ -122,11 +125,33 @@ def test_ife_passes_by_the_local_minimum_that_fixed_effects_lead_to():
     same(ds.panel.ife("y ~ x", n_factors=1, correction=None).params, best)
 
 
-@pytest.mark.parametrize("seed", [32, 50, 224, 275, 834, 1106, 1631, 1665])  # few starts fail here
+@pytest.mark.parametrize("seed", [32, 50, 224, 275, 834, 1106, 1631, 1665, 11850])
 def test_ife_finds_the_lowest_of_several_minima(seed):
     own, ends = sums_of_squares(seed)
     assert ends.max() > 1.001 * ends.min()
     assert own < (1 + 1e-9) * ends.min()
+
+
+def test_a_minimum_that_is_not_the_lowest_is_never_proved_so():
+    verdicts = []
+    for seed in range(150):
+        z, count = hard_panel(np.random.default_rng(seed))
+        n_series, n_units, n_periods = z.shape
+        if n_series > 3 or n_periods > 15:
+            continue
+        stacked = np.hstack(list(z - z.mean(axis=2, keepdims=True)))
+        blocks = Moments.of_gram(stacked.T @ stacked, n_units, np.ones(n_periods, bool)).blocks
+        starts = np.outer([-2, 0, 1, 2, 4], np.ones(n_series - 1))
+        ends = {
+            round(e.ssr, 3): e for e in (descent._descend(blocks, count, b, 1e-9) for b in starts)
+        }
+        for ssr, end in ends.items():
+            axes = descent._axes(blocks, count, end)
+            verdicts.append((ssr > min(ends), examine(blocks, count, *end[:2], axes).is_proved))
+    is_higher, is_proved = np.transpose(verdicts)
+    assert is_higher.sum() >= 3
+    assert not is_proved[is_higher].any()
+    assert is_proved[~is_higher].mean() > 0.8
 
 
 def test_the_test_of_additive_effects():

@@ -52,7 +52,8 @@ def test_the_loadings_test_has_its_size_and_power(estimator, vcov):
 
 def test_correlated_loadings_bias_fe_by_two_thirds_and_not_the_others():
     ds = KSS(3_000, 200, experiment=3, persistence=0.5).compute()
-    slopes = [getattr(ds.panel, method)().params["x"] for method in ("fe", "pc", "ife")]
+    with quietly():
+        slopes = [getattr(ds.panel, method)().params["x"] for method in ("fe", "pc", "ife")]
     assert_allclose(slopes, [1 + 2 / (2 + 4 / 3), 1, 1], atol=0.05)
 
 

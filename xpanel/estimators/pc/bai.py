@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from xpanel.arrays import Floats
-from xpanel.errors import ModelError, require_choice, require_count
-from xpanel.estimators.pc.count import Count, choose, require_rank, usual_most
+from xpanel.errors import ModelError, counted, require_choice, require_count
+from xpanel.estimators.pc.count import Count, Criterion, choose, require_rank, usual_most
 from xpanel.estimators.pc.descent import Minimum, least_squares_with_factors
 from xpanel.estimators.pc.method import Check, FactorMethod, Factors
 from xpanel.estimators.pc.moments import ROUGH, Moments
@@ -16,8 +16,13 @@ from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import scaled_inverse
 
 Correction: TypeAlias = Literal["bai", "moon-weidner"] | None
+Loadings: TypeAlias = Literal["free", "projected"]
 
 _BANDWIDTH = 4
+
+
+def searched(n_starts: int) -> str:
+    return f"the lowest from {counted(n_starts, 'start')}; not proved"
 
 
 class Solved(NamedTuple):
@@ -47,6 +52,7 @@ class Iterated(FactorMethod):
 
     correction: Correction = "bai"
     bandwidth: int | None = None
+    loadings: Loadings = "free"
 
     def __post_init__(self) -> None:
         require_choice("correction", self.correction, ("bai", "moon-weidner", None))
@@ -54,6 +60,32 @@ class Iterated(FactorMethod):
             require_count("bandwidth", self.bandwidth, 1)
             if self.correction != "moon-weidner":
                 raise ModelError("bandwidth is for correction='moon-weidner'. Leave it out.")
+        require_choice("loadings", self.loadings, ("free", "projected"))
+        if self.is_projected and self.correction == "moon-weidner":
+            raise ModelError(
+                "correction='moon-weidner' is for regressors that are not strictly exogenous, and "
+                "loadings='projected' needs them to be. Leave out one of the two."
+            )
+
+    @property
+    def is_projected(self) -> bool:
+        return self.loadings == "projected"
+
+    @property
+    def corrects(self) -> bool:
+        return self.correction is not None and not self.is_projected
+
+    def lags(self, n_periods: int) -> int:
+        if self.correction != "moon-weidner":
+            return 0
+        return min(self.bandwidth or _BANDWIDTH, n_periods - 1)
+
+    def correction_in_words(self, n_periods: int) -> str:
+        if self.is_projected:
+            return "none, as projected loadings need none"
+        if self.correction == "moon-weidner":
+            return f"Moon and Weidner, bandwidth {self.lags(n_periods)}"
+        return "Bai" if self.correction else "none"
 
     @property
     def advice_if_dynamic(self) -> str:
@@ -61,24 +93,21 @@ class Iterated(FactorMethod):
             return "The correction removes only part of that bias. See ccepbc."
         return super().advice_if_dynamic
 
-    def choose(self, moments: Moments) -> Count:
+    def choose(self, moments: Moments, criterion: Criterion) -> Count:
         generous = least_squares_with_factors(moments, usual_most(moments), ROUGH)
-        return choose(moments, generous.weights)
+        return choose(moments, generous.weights, criterion)
 
     def factors(self, moments: Moments, count: int, known: Floats, check: Check) -> Factors:
         solved = Solved.of(moments, count)
         check(solved.products)
-        minimum, lags, words = solved.minimum, 0, "Bai" if self.correction else "none"
-        if self.correction == "moon-weidner":
-            lags = min(self.bandwidth or _BANDWIDTH, len(moments.active) - 1)
-            words = f"Moon and Weidner, bandwidth {lags}"
+        minimum, n_periods = solved.minimum, len(moments.active)
         details = {
-            "Minimum": f"the lowest from {minimum.n_starts} starts",
-            "Correction": words,
+            "Minimum": "proved lowest" if minimum.is_proved else searched(minimum.n_starts),
+            "Correction": self.correction_in_words(n_periods),
         }
-        adjustment = _OffLoadings(solved, known, self.correction is not None, lags)
+        adjustment = _OffLoadings(solved, known, self.corrects, self.lags(n_periods))
         converged = minimum.converged and moments.converged
-        return Factors(solved.vectors, adjustment, converged, details)
+        return Factors(solved.vectors, minimum.params, adjustment, converged, details)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The number of factors: what a sample has room for, and the choice of IC_p1."""
+"""The number of factors: what a sample has room for, and the choice of a criterion."""
 
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -10,16 +10,18 @@ from xpanel.estimators.pc.moments import ROUGH, Moments
 from xpanel.kernels.components import NEGLIGIBLE, Components, criteria
 
 NFactors: TypeAlias = int | Literal["auto"]
+Criterion: TypeAlias = Literal["IC_p1", "AIC_1"] | None
 
-_USUAL_MOST = 8
+USUAL_MOST = 8
 
 
 class Count(NamedTuple):
     chosen: int
-    most: int | None = None  # that IC_p1 could have chosen, if it made the choice
+    most: int | None = None  # that the criterion could have chosen, if it made the choice
+    criterion: str = "IC_p1"
 
     def __str__(self) -> str:
-        how = "" if self.most is None else f", chosen by IC_p1 from 0 to {self.most}"
+        how = "" if self.most is None else f", chosen by {self.criterion} from 0 to {self.most}"
         return f"{self.chosen}{how}"
 
     @property
@@ -27,9 +29,9 @@ class Count(NamedTuple):
         if self.chosen != self.most:
             return []
         return [
-            f"IC_p1 chose {counted(self.chosen, 'factor')}, the most that it was allowed, so the "
-            "choice is not reliable. Compare the criteria of ds.panel.n_factors(), and set "
-            "n_factors."
+            f"{self.criterion} chose {counted(self.chosen, 'factor')}, the most that it was "
+            "allowed, so the choice is not reliable. Set n_factors, after comparing fits with "
+            "several or the criteria of ds.panel.n_factors()."
         ]
 
 
@@ -42,6 +44,13 @@ def read_count(n_factors: NFactors, n_units: int, n_periods: int) -> int | None:
         count = require_count("n_factors", n_factors)
     require_room(1 if count is None else count, n_units, n_periods)
     return count
+
+
+def read_criterion(criterion: Criterion, n_factors: NFactors) -> Criterion:
+    require_choice("criterion", criterion, ("IC_p1", "AIC_1", None))
+    if criterion and n_factors != "auto":
+        raise ModelError("criterion chooses the number of factors. Leave out it or n_factors.")
+    return criterion
 
 
 def require_room(count: int, n_units: int, n_periods: int) -> None:
@@ -57,7 +66,7 @@ def require_room(count: int, n_units: int, n_periods: int) -> None:
 def usual_most(moments: Moments) -> int:
     """The criteria run to the limit as the factors use up the sample, so stay well short of it."""
     size = moments.n_units * moments.n_periods / (moments.n_units + moments.n_periods)
-    return int(np.clip(round(size / 3), 1, _USUAL_MOST))
+    return int(np.clip(round(size / 3), 1, USUAL_MOST))
 
 
 def all_criteria(moments: Moments, weights: Floats, most: int) -> tuple[Floats, dict[str, Floats]]:
@@ -69,14 +78,18 @@ def all_criteria(moments: Moments, weights: Floats, most: int) -> tuple[Floats, 
     return values / total, criteria(values, float(total), moments.n_units, moments.n_periods)
 
 
-def choose(moments: Moments, weights: Floats) -> Count:
-    most = usual_most(moments)
-    return Count(int(all_criteria(moments, weights, most)[1]["IC_p1"].argmin()), most)
+def choose(moments: Moments, weights: Floats, criterion: Criterion = None) -> Count:
+    most, name = usual_most(moments), criterion or "IC_p1"
+    return Count(int(all_criteria(moments, weights, most)[1][name].argmin()), most, name)
 
 
 def require_rank(components: Components, moments: Moments, weights: Floats, subject: str) -> None:
     rounding = NEGLIGIBLE * np.vdot(np.abs(weights), np.abs(moments.blocks.totals))
-    if (rank := int((components.values > rounding).sum())) < len(components.values):
+    require_strength(components.values, float(rounding), subject)
+
+
+def require_strength(eigenvalues: Floats, rounding: float, subject: str) -> None:
+    if (rank := int((eigenvalues > rounding).sum())) < len(eigenvalues):
         raise ModelError(
             f"{counted(rank, 'factor')} already explain {subject} exactly. Set n_factors={rank}, "
             "or check for a variable that is made from the others."

@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dposv
 from xpanel.arrays import Floats
 from xpanel.estimators.pc.count import equal_weights
 from xpanel.estimators.pc.moments import PRECISE, ROUGH, Moments
+from xpanel.estimators.pc.proof import examine
 from xpanel.kernels.components import NEGLIGIBLE, Blocks, residual_weights
 from xpanel.kernels.moments import pooled_slopes
 
@@ -23,6 +24,7 @@ MAX_STEPS = 1_000
 _SPARE_DIRECTIONS = 12
 _MOST_CHOICES = 20
 _FAR = np.geomspace(0.4, 5, 12)  # in residuals
+_NEAR = np.outer([1, -1], [0.25, 0.5, 1, 2]).ravel()  # in lengths of the axes
 _SEARCH = 1e-4
 _SAME_VALLEY = 3e-3  # a difference in fit, as a share of the residual's standard deviation
 _ROUNDING = 1e-20  # of the outcome's variation, in a step
@@ -33,6 +35,7 @@ class Minimum(NamedTuple):
     ssr: float
     converged: bool
     n_starts: int = 1
+    is_proved: bool = False
 
     @property
     def weights(self) -> Floats:
@@ -40,28 +43,56 @@ class Minimum(NamedTuple):
 
 
 def least_squares_with_factors(moments: Moments, count: int, tolerance: float = PRECISE) -> Minimum:
-    """The lowest of the minima that are reached from several starts.
+    """The lowest minimum that can be found."""
+    best = local_minima(moments, count, tolerance)[0]
+    while moments.refine(best.weights, count, tolerance):
+        lower = _descend(moments.blocks, count, best.params, tolerance)
+        best = lower._replace(n_starts=best.n_starts)
+    return best
+
+
+def _proved(moments: Moments, count: int, tolerance: float) -> Minimum | None:
+    if not moments.is_whole:
+        return None
+    blocks, ssr = moments.blocks, np.inf
+    start: Floats | None = pooled_slopes(moments.components(equal_weights(moments), count).rest)
+    while start is not None and (end := _descend(blocks, count, start, tolerance)).ssr < ssr:
+        ssr = end.ssr
+        is_proved, start = examine(blocks, count, end.params, ssr, _axes(blocks, count, end))
+        if is_proved:
+            return end._replace(is_proved=True)
+    return None
+
+
+def local_minima(moments: Moments, count: int, tolerance: float = PRECISE) -> list[Minimum]:
+    """One that is proved the lowest, or else those that a search finds, the lowest first.
 
     The search is made among the leading components of all series together, where a step is cheap
     and every strong factor of any residual lies. Each valley that it finds is then followed down.
+    Unless a rough answer will do, it starts again around each minimum that is the lowest so far.
     """
+    if proved := _proved(moments, count, tolerance):
+        return [proved]
     weights = equal_weights(moments)
     strong = count * min(len(weights), 3)
     moments.components(weights, strong, ROUGH)  # with a long T, brings them into the directions
     blocks = moments.blocks
     leading = blocks.spectrum(weights)[1][:, : strong + _SPARE_DIRECTIONS]
     coarse = Blocks(leading.T @ blocks.gram @ leading, blocks.totals)
-    starts = _starts(coarse, count, weights)
+    starts, n_starts = _starts(coarse, count, weights), 0
     valleys: list[Floats] = []
-    for start in starts:
-        end = _descend(coarse, count, start, _SEARCH, valleys).params
-        if not _is_among(valleys, end, blocks, _unexplained(blocks)):
-            valleys.append(end)
-    minima = [_descend(blocks, count, valley, tolerance) for valley in valleys]
-    best = min(minima, key=lambda minimum: minimum.ssr)
-    while moments.refine(best.weights, count, tolerance):
-        best = _descend(moments.blocks, count, best.params, tolerance)
-    return best._replace(n_starts=len(starts))
+    minima: list[Minimum] = []
+    while starts:
+        n_known, n_starts = len(valleys), n_starts + len(starts)
+        for start in starts:
+            end = _descend(coarse, count, start, _SEARCH, valleys).params
+            if not _is_among(valleys, end, blocks, _unexplained(blocks)):
+                valleys.append(end)
+        minima += [_descend(blocks, count, valley, tolerance) for valley in valleys[n_known:]]
+        lowest = int(np.argmin([minimum.ssr for minimum in minima]))
+        is_new = lowest >= n_known and tolerance < ROUGH
+        starts = _restarts(coarse, count, minima[lowest]) if is_new else []
+    return [m._replace(n_starts=n_starts) for m in sorted(minima, key=lambda m: m.ssr)]
 
 
 def _starts(blocks: Blocks, count: int, weights: Floats) -> list[Floats]:
@@ -81,12 +112,36 @@ def _starts(blocks: Blocks, count: int, weights: Floats) -> list[Floats]:
     return [*netted, ordinary, np.zeros_like(ordinary), *(ordinary + far), *(ordinary - far)]
 
 
-def _far_changes(blocks: Blocks) -> Floats:
-    """Changes that move the fit by multiples of the residual, in directions that look random."""
+def _restarts(blocks: Blocks, count: int, minimum: Minimum) -> list[Floats]:
+    """Each factor swapped for one of the next two components, and moves along the slopes' axes."""
+    vectors = blocks.spectrum(minimum.weights)[1][:, : count + 2]
+    own, spare = vectors[:, :count], vectors[:, count:].T
+    swaps = [np.column_stack([np.delete(own, f, 1), new]) for f in range(count) for new in spare]
+    moves = np.concatenate(np.multiply.outer(_NEAR, _axes(blocks, count, minimum)))
+    return [*(pooled_slopes(blocks.rest(basis)) for basis in swaps), *(minimum.params + moves)]
+
+
+def _axes(blocks: Blocks, count: int, minimum: Minimum) -> Floats:
+    """(axis, regressor): from the change of slopes that the factors absorb most to the least.
+
+    Each is so long that, with these factors, it would double the sum of squares.
+    """
+    whitening, factors = _whitening(blocks), blocks.spectrum(minimum.weights)[1][:, :count]
+    values, vectors = np.linalg.eigh(whitening @ blocks.rest(factors)[1:, 1:] @ whitening.T)
+    return (vectors * np.sqrt(abs(minimum.ssr) / np.maximum(values, NEGLIGIBLE))).T @ whitening
+
+
+def _whitening(blocks: Blocks) -> Floats:
+    """Rows of slopes that give orthonormal combinations of the regressors."""
     sizes = np.sqrt(blocks.totals.diagonal()[1:])
     values, vectors = np.linalg.eigh(blocks.totals[1:, 1:] / np.outer(sizes, sizes))
-    whitening = (vectors / np.sqrt(np.maximum(values, NEGLIGIBLE))) @ vectors.T / sizes
-    directions = np.cos(np.outer(np.arange(len(_FAR)) ** 2, np.arange(1, len(sizes) + 1)))
+    return (vectors / np.sqrt(np.maximum(values, NEGLIGIBLE))) @ vectors.T / sizes
+
+
+def _far_changes(blocks: Blocks) -> Floats:
+    """Changes that move the fit by multiples of the residual, in directions that look random."""
+    whitening = _whitening(blocks)
+    directions = np.cos(np.outer(np.arange(len(_FAR)) ** 2, np.arange(1, len(whitening) + 1)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     return np.sqrt(_unexplained(blocks)) * _FAR[:, np.newaxis] * directions @ whitening
 

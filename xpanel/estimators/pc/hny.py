@@ -10,7 +10,7 @@ import numpy as np
 
 from xpanel.arrays import Floats
 from xpanel.errors import require_choice
-from xpanel.estimators.pc.count import Count, choose, equal_weights, require_rank
+from xpanel.estimators.pc.count import Count, Criterion, choose, equal_weights, require_rank
 from xpanel.estimators.pc.method import Check, FactorMethod, Factors
 from xpanel.estimators.pc.moments import Moments
 from xpanel.fitting.linear.design import Projection
@@ -30,8 +30,8 @@ class OneStep(FactorMethod):
         require_choice("correction", self.correction, ("hny", None))
         require_choice("standardize", self.standardize, (False, True))
 
-    def choose(self, moments: Moments) -> Count:
-        return choose(moments, self._weights(moments))
+    def choose(self, moments: Moments, criterion: Criterion) -> Count:
+        return choose(moments, self._weights(moments), criterion)
 
     def factors(self, moments: Moments, count: int, known: Floats, check: Check) -> Factors:
         weights = self._weights(moments)
@@ -44,7 +44,8 @@ class OneStep(FactorMethod):
             + (", each scaled to variance one" if self.standardize else " as they are"),
             "Correction": "Hayakawa, Nagata and Yamagata" if self.correction else "none",
         }
-        return Factors(components.vectors, adjustment, moments.converged, details)
+        slopes = pooled_slopes(components.rest)
+        return Factors(components.vectors, slopes, adjustment, moments.converged, details)
 
     def _weights(self, moments: Moments) -> Floats:
         return equal_weights(moments) if self.standardize else np.eye(len(moments.blocks.totals))

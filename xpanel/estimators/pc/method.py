@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 from xpanel.arrays import Floats
-from xpanel.estimators.pc.count import Count
+from xpanel.estimators.pc.count import Count, Criterion
 from xpanel.estimators.pc.moments import Moments
 from xpanel.fitting.linear.regression import Adjustment
 
@@ -14,6 +14,7 @@ Check: TypeAlias = Callable[[Floats], None]  # refuses cross-products that lack 
 
 class Factors(NamedTuple):
     vectors: Floats  # (period, factor), orthonormal
+    slopes: Floats  # pooled, before any correction
     adjustment: Adjustment | None
     converged: bool
     details: dict[str, str]
@@ -24,7 +25,7 @@ class FactorMethod(ABC):
     title: ClassVar[str]
 
     @abstractmethod
-    def choose(self, moments: Moments) -> Count:
+    def choose(self, moments: Moments, criterion: Criterion) -> Count:
         """The number of factors, if the user leaves it open."""
 
     @abstractmethod

@@ -1,16 +1,21 @@
 """`ife` and `pc`: one pass for the factors, and one for corrections and standard errors."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self, TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.engine.resample import Statistic
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, counted, require_choice
-from xpanel.estimators.pc.count import Count, NFactors, read_count
+from xpanel.estimators.pc.count import Count, Criterion, NFactors, read_count, read_criterion
 from xpanel.estimators.pc.method import FactorMethod, Factors
 from xpanel.estimators.pc.moments import Moments
 from xpanel.estimators.pc.output import factor_table, loadings_output
@@ -20,18 +25,30 @@ from xpanel.estimators.pc.series import (
     FirstPass,
     Series,
     net_moments,
-    read_balanced,
+    read_series,
 )
-from xpanel.fitting.estimator import Findings, Model, Refit, Renewal, Solution
+from xpanel.estimators.pc.white_noise import DesignWithTests, with_noise_tests
+from xpanel.fitting.estimator import (
+    Estimate,
+    Findings,
+    Model,
+    Refit,
+    Renewal,
+    Solution,
+    Totals,
+)
 from xpanel.fitting.linear.estimator import LinearEstimator, pooled_or_mean_group
 from xpanel.fitting.linear.identification import UnitCounts, check_variation
 from xpanel.fitting.linear.regression import Regression
 from xpanel.fitting.linear.within import FactorDesign, PeriodEffects, constant
 from xpanel.fitting.row_counts import usable_rows
+from xpanel.fitting.white_noise import spans
 from xpanel.fitting.wording import dynamic_bias
 from xpanel.kernels.moments import pair_index
 from xpanel.model.expressions import variable_names
 from xpanel.model.formula import Formula
+
+Described: TypeAlias = tuple[dict[str, str], pd.DataFrame, dict[str, Callable[[], xr.DataArray]]]
 
 _MAX_RESAMPLED_SIDE = 300  # of the stacked series; beyond it the bootstrap holds the factors fixed
 EFFECTS_IN_WORDS = {
@@ -54,6 +71,7 @@ class FactorModel(Model):
     n_factors: NFactors
     effects: Effects
     kind: type[Regression]
+    criterion: Criterion
 
     @classmethod
     def specify(
@@ -64,11 +82,13 @@ class FactorModel(Model):
         n_factors: NFactors,
         effects: Effects = "unit",
         mean_group: bool = False,
-    ) -> "FactorModel":
+        criterion: Criterion = None,
+    ) -> Self:
         require_choice("effects", effects, EFFECTS)
         rows = usable_rows(panel, formula.terms)
         read_count(n_factors, panel.n_units, rows.stop - rows.start)
-        return cls(formula, rows, method, n_factors, effects, pooled_or_mean_group(mean_group))
+        kind, criterion = pooled_or_mean_group(mean_group), read_criterion(criterion, n_factors)
+        return cls(formula, rows, method, n_factors, effects, kind, criterion)
 
     @property
     def variables(self) -> list[str]:
@@ -78,18 +98,78 @@ class FactorModel(Model):
     def vcovs(self) -> tuple[str, ...]:
         return self.kind.vcovs
 
-    def first_pass(self, source: Source, vcov: str) -> "FactorEstimator":
-        formula, series = self.formula, Series(self.formula.terms, self.rows)
-        sums = read_balanced(self.method.name, source, series, self.effects)
+    @property
+    def series(self) -> Series:
+        return Series(self.formula.terms, self.rows)
+
+    def read(self, source: Source) -> FirstPass:
+        return read_series(self.method.name, source, self.series, self.effects)
+
+    def first_pass(self, source: Source, vcov: str) -> "ComponentEstimator":
+        return self.after_sums(source, self.read(source), vcov)
+
+    def after_sums(self, source: Source, sums: FirstPass, vcov: str) -> "ComponentEstimator":
+        formula, series = self.formula, self.series
+        try:
+            sums.counts.require_balance(self.method.name, source.panel, self.rows)
+        except ModelError as error:
+            raise ModelError(f"{error} Or use ife, which takes any panel.") from None
         given = read_count(self.n_factors, sums.counts.n_units, sums.counts.n_periods)
         # A regressor that all units share is itself a factor, whichever effects are asked for.
         check_terms(formula, sums, sums.two_way)
         series, moments = net_moments(source, series, sums, self.effects)
-        count = self.method.choose(moments) if given is None else Count(given)
+        count = self.method.choose(moments, self.criterion) if given is None else Count(given)
         _require_degrees_of_freedom(formula, count.chosen, moments)
         setting = Setting(self, vcov, series, sums, count)
         regression, factors = setting.regression(moments)
-        return FactorEstimator(regression, sums.counts, setting, factors)
+        return BalancedEstimator(
+            regression, sums.counts, self, count, sums.period_means, setting, factors
+        )
+
+
+@dataclass(frozen=True)
+class ComponentEstimator(LinearEstimator):
+    """Its own checks are the `NoiseSums`, if it rests on white noise."""
+
+    model: FactorModel
+    count: Count
+    period_effects: Floats  # (series, period): those of a fit without factors
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.count.warnings + ([] if self.regression.converged else [STALLED])
+
+    def solve(self, source: Source, totals: Totals) -> Estimate:
+        noise = totals.checks.own if self.count.chosen else None
+        return with_noise_tests(super().solve(source, totals), noise)
+
+    def describe(
+        self, source: Source, counts: UnitCounts, solution: Solution, found: Findings
+    ) -> Findings:
+        model, count, method = self.model, self.count, self.model.method
+        details = {"Effects": EFFECTS_IN_WORDS[model.effects], "Factors": str(count)}
+        remarks = dynamic_bias(method.name, model.formula, method.advice_if_dynamic)
+        own, factors, loadings = self.describe_factors(source, solution.params)
+        return replace(
+            found,
+            method=method.name,
+            title=method.title + ("" if self.regression.is_pooled else ", mean group"),
+            details={**found.details, **details, **own},
+            warnings=[*found.warnings, *self.warnings],
+            remarks=remarks + ([_OVERALL_MEAN] if model.effects == "none" else []),
+            statistics={"n_factors": count.chosen},
+            tables={"factors": factors},
+            unit_outputs={**found.unit_outputs, **loadings},
+            has_common_effects=bool(count.chosen) or model.effects == "twoway",
+        )
+
+    @abstractmethod
+    def has_factor_beyond_period_effects(self, source: Source) -> bool:
+        """By IC_p1, for a model with unit effects."""
+
+    @abstractmethod
+    def describe_factors(self, source: Source, params: Floats) -> Described:
+        """Rows for the summary, the table of factors, and the units' loadings."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +191,16 @@ class Setting:
         if offsets is not None:
             effects = PeriodEffects.of_balanced(model.rows, offsets, active)
         basis = np.vstack([known, factors.vectors.T])
-        design = FactorDesign(model.formula, model.rows, active, basis, effects=effects)
+        starts = spans(active, moments.n_units)
+        design = DesignWithTests(
+            model.formula,
+            model.rows,
+            active,
+            basis,
+            effects=effects,
+            slopes=factors.slopes,
+            starts=starts,
+        )
         return model.kind(design, self.vcov, factors.adjustment, factors.converged), factors
 
     @property
@@ -133,7 +222,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class FactorEstimator(LinearEstimator):
+class BalancedEstimator(ComponentEstimator):
     setting: Setting
     factors: Factors
 
@@ -148,29 +237,16 @@ class FactorEstimator(LinearEstimator):
         statistic = Statistic(setting.series.stacked, n_paired=setting.side)
         return Refit(statistic, partial(light.own_factors, noise))
 
-    @property
-    def warnings(self) -> list[str]:
-        return self.setting.count.warnings + ([] if self.factors.converged else [STALLED])
+    def two_way(self, source: Source) -> Moments:
+        return net_moments(source, self.setting.series, self.setting.first_pass, "twoway")[1]
 
-    def describe(
-        self, source: Source, counts: UnitCounts, solution: Solution, found: Findings
-    ) -> Findings:
-        model, count, regression = self.setting.model, self.setting.count, self.regression
-        details = {"Effects": EFFECTS_IN_WORDS[model.effects], "Factors": str(count)}
-        remarks = dynamic_bias(model.method.name, model.formula, model.method.advice_if_dynamic)
-        loadings = loadings_output(source, regression, solution.params, count.chosen)
-        return replace(
-            found,
-            method=model.method.name,
-            title=model.method.title + ("" if regression.is_pooled else ", mean group"),
-            details={**found.details, **details, **self.factors.details},
-            warnings=[*found.warnings, *self.warnings],
-            remarks=remarks + ([_OVERALL_MEAN] if model.effects == "none" else []),
-            statistics={"n_factors": count.chosen},
-            tables={"factors": factor_table(source.panel, regression.design, count.chosen)},
-            unit_outputs={**found.unit_outputs, **loadings},
-            has_common_effects=bool(count.chosen) or model.effects == "twoway",
-        )
+    def has_factor_beyond_period_effects(self, source: Source) -> bool:
+        return bool(self.model.method.choose(self.two_way(source), "IC_p1").chosen)
+
+    def describe_factors(self, source: Source, params: Floats) -> Described:
+        regression, count = self.regression, self.count.chosen
+        factors = factor_table(source.panel, regression.design, count)
+        return self.factors.details, factors, loadings_output(source, regression, params, count)
 
 
 def check_terms(formula: Formula, first_pass: FirstPass, products: Floats) -> None:

@@ -46,6 +46,8 @@ def outer_sums(values: Floats, with_gram: bool = True) -> tuple[Floats, Floats |
 
 
 class Moments:
+    is_whole = True
+
     def __init__(self, blocks: Blocks, n_units: int, active: Mask) -> None:
         self.blocks, self.n_units, self.active = blocks, n_units, active
         self.converged = True
@@ -98,6 +100,8 @@ class Moments:
 
 
 class _InDirections(Moments):
+    is_whole = False
+
     def __init__(
         self, source: Source, series: Callable[[Tile], Floats], totals: Floats, counts: RowCounts
     ) -> None:

@@ -1,4 +1,4 @@
-"""The first pass over a balanced panel: its series net of additive effects, and their sums."""
+"""The first pass over a panel: its series net of additive effects, and their sums."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -61,7 +61,7 @@ class Series:
 class FirstPass(NamedTuple):
     counts: RowCounts
     by_period: Floats  # (series, period)
-    unit_means: Floats  # per series, their sum and their sum of squares
+    unit_means: Floats  # per series, their sum and their sum of squares over all rows
     totals: Floats
     gram: Floats | None
     extra: Any
@@ -73,7 +73,7 @@ class FirstPass(NamedTuple):
     def variation(self, products: Floats) -> Variation:
         """For a check of what some projection, which left these `products`, has removed."""
         around_means = self.totals.diagonal()[: len(products)]
-        level = self.counts.n_periods * self.unit_means[1, : len(products)]
+        level = self.unit_means[1, : len(products)]
         packed = products[np.triu_indices(len(products))]
         return Variation(packed, rounding_noise(level, around_means), around_means)
 
@@ -83,7 +83,7 @@ class FirstPass(NamedTuple):
         return self.totals - self.by_period @ self.period_means.T
 
 
-def read_balanced(
+def read_series(
     name: str,
     source: Source,
     series: Series,
@@ -97,8 +97,24 @@ def read_balanced(
         partial(_first_pass_sums, series, with_gram, extra), "Cross-products"
     )
     first_pass.counts.check(name, series.terms)
+    return first_pass
+
+
+def read_balanced(
+    name: str,
+    source: Source,
+    series: Series,
+    effects: Effects = "unit",
+    extra: Callable[[Evaluator, Centred], Any] | None = None,
+) -> FirstPass:
+    first_pass = read_series(name, source, series, effects, extra)
     first_pass.counts.require_balance(name, source.panel, series.rows)
     return first_pass
+
+
+def less_overall_means(series: Series, first_pass: FirstPass) -> Series:
+    means = np.outer(first_pass.unit_means[0] / first_pass.counts.nobs, first_pass.counts.active)
+    return replace(series, kept_means=tuple(range(len(means))), offsets=means)
 
 
 def net_moments(
@@ -107,8 +123,7 @@ def net_moments(
     """The series and their moments net of `effects`. With "none" that is the overall mean."""
     counts = first_pass.counts
     if effects == "none":
-        means = np.outer(first_pass.unit_means[0] / counts.n_units, counts.active)
-        series = replace(series, kept_means=tuple(range(len(means))), offsets=means)
+        series = less_overall_means(series, first_pass)
         first_pass = read_balanced("", source, series)  # in the first sums the level would cancel
     totals, gram = first_pass.totals, first_pass.gram
     if effects == "twoway":
@@ -123,10 +138,11 @@ def _first_pass_sums(
 ) -> FirstPass:
     evaluator = Evaluator(tile)
     values, means, observed = centred = series.centred(evaluator)
+    lengths = np.full(tile.n_units, len(observed)) if observed.all() else observed.sum(axis=0)
     return FirstPass(
         RowCounts.of(observed, evaluator, series.terms[0]),
         values @ np.ones(tile.n_units),
-        np.array([means.sum(axis=1), (means**2).sum(axis=1)]),
+        np.array([means, means**2]) @ lengths,
         *outer_sums(values, with_gram),
         extra(evaluator, centred) if extra else None,
     )

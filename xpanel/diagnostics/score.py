@@ -1,0 +1,76 @@
+"""A score test of fixed effects: do the regressors go with the residuals' leading components?"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xpanel.arrays import Floats
+from xpanel.data.tile import Tile
+from xpanel.engine.source import Source
+from xpanel.errors import counted
+from xpanel.estimators.pc.moments import Moments
+from xpanel.fitting.linear.design import Design
+from xpanel.fitting.row_counts import RowCounts
+from xpanel.kernels.components import residual_weights
+from xpanel.kernels.moments import pooled_slopes, scaled_inverse
+from xpanel.kernels.projection import project_out
+from xpanel.results.inference import TestResult, chi_squared_test
+
+_LABEL = "Components of the residuals"
+
+
+@dataclass(frozen=True)
+class Score:
+    design: Design  # of two-way fixed effects
+    combination: Floats  # of the series, into the residual
+    components: Floats  # (period, component), orthonormal
+    on_slopes: Floats  # (regressor, regressor): how the slopes' own score moves this one
+    on_effects: Floats | None = None  # (series, period): and the others' period effects
+
+    @classmethod
+    def of(cls, design: Design, two_way: Moments, count: int) -> "Score":
+        totals = two_way.blocks.totals
+        combination = residual_weights(pooled_slopes(totals))
+        _, vectors, _, rest = two_way.components(np.outer(combination, combination), count)
+        on_slopes = (totals - rest)[1:, 1:] @ scaled_inverse(totals[1:, 1:])
+        return cls(design, combination, vectors, on_slopes)
+
+    @classmethod
+    def unbalanced(cls, source: Source, design: Design, counts: RowCounts, count: int) -> "Score":
+        """Takes two passes. The error in the period effects does not cancel over these units."""
+        gram, within = source.reduce(partial(_moments, design), _LABEL)
+        score = cls.of(design, Moments.of_gram(gram, counts.n_units, counts.active), count)
+        by_period = source.reduce(score._on_components, _LABEL)
+        return replace(score, on_effects=by_period @ np.linalg.pinv(within, 1e-11, hermitian=True))
+
+    def _on_components(self, tile: Tile) -> Floats:
+        """(series, period): the sums of their parts on the components, less unit means."""
+        projection = self.design.project(self.design.sample(tile))
+        parts = self.components @ (self.components.T @ projection.residuals) * projection.observed
+        return project_out(list(parts), projection.bases.columns)[0].sum(axis=2)
+
+    def by_unit(self, tile: Tile) -> Floats:
+        series = self.design.project(self.design.sample(tile)).residuals
+        errors, regressors = np.tensordot(self.combination, series, axes=1), series[1:]
+        scores = np.einsum("kfn,fn->kn", self.components.T @ regressors, self.components.T @ errors)
+        scores -= self.on_slopes @ np.einsum("ktn,tn->kn", regressors, errors)
+        if self.on_effects is not None:
+            scores -= self.on_effects[1:] @ errors + self.combination @ self.on_effects @ regressors
+        return scores
+
+    def test(self, total: Floats, cov: Floats) -> TestResult:
+        null = "the regressors are unrelated to any factors in the errors, so fe is consistent"
+        test = chi_squared_test("Score test of fixed effects", null, total, cov)
+        leading = counted(self.components.shape[1], "principal component")
+        against = f"{leading} of the residuals of two-way fe"
+        return replace(test, details={"Against": against, "Variance": "clustered by unit"})
+
+
+def _moments(design: Design, tile: Tile) -> tuple[Floats, Floats]:
+    """Of the stacked series, and the sum of the units' projections off their own means."""
+    projection = design.project(design.sample(tile))
+    stacked, shape = projection.residuals.reshape(-1, tile.n_units), projection.residuals.shape[1:]
+    means = np.broadcast_to(projection.bases.columns[0], shape)
+    counts = np.broadcast_to(projection.observed, shape).sum(axis=1)
+    return stacked @ stacked.T, np.diag(counts) - means @ means.T
