@@ -9,7 +9,7 @@ import numpy as np
 from xpanel.arrays import Floats
 from xpanel.data.tile import Tile
 from xpanel.diagnostics.hausman import hausman_test
-from xpanel.diagnostics.score import Score
+from xpanel.diagnostics.score import Score, ScoredDesign
 from xpanel.engine.resample import Statistic
 from xpanel.engine.source import Source
 from xpanel.errors import listed
@@ -44,18 +44,24 @@ class Comparison(Estimator):
         rows, active = model.rows, counts.active
         effects = PeriodEffects.of_balanced(rows, other.period_effects, active)
         design = WithinDesign(model.formula, rows, active, constant(active), effects=effects)
-        problem, regression = EffectsProblem(model.formula, Cells(rows)), other.regression
+        if isinstance(other, BalancedEstimator):
+            two_way = other.two_way(source)
+            score, tests = (
+                Score.of(two_way, count),
+                {"additive_effects": hausman_test(two_way, count)},
+            )
+        else:
+            score, tests = Score.unbalanced(source, design, counts, count), {}
+        regression = Pooled(ScoredDesign(**vars(design), score=score), other.regression.vcov)
+        problem = EffectsProblem(model.formula, Cells(rows))
         equations = problem.statistic(source.panel.n_units)
-        fixed = FixedEffectsEstimator(Pooled(design, regression.vcov), counts, problem, equations)
-        if not isinstance(other, BalancedEstimator):
-            return cls(fixed, other, Score.unbalanced(source, design, counts, count), {})
-        two_way = other.two_way(source)
-        tests = {"additive_effects": hausman_test(two_way, count)}
-        return cls(fixed, other, Score.of(design, two_way, count), tests)
+        return cls(
+            FixedEffectsEstimator(regression, counts, problem, equations), other, score, tests
+        )
 
     @property
     def contributions(self) -> Callable[[Tile], Contributions]:
-        return partial(_both, self.fixed.contributions, self.other.contributions, self.score)
+        return partial(_both, self.fixed.contributions, self.other.contributions)
 
     @property
     def width(self) -> int:
@@ -68,14 +74,14 @@ class Comparison(Estimator):
         return Renewal("both fitted again in each draw", "factors held fixed", is_possible)
 
     def solve(self, source: Source, totals: Totals) -> Estimate:
-        of_fixed, of_other, scores = totals.checks
+        of_fixed, of_other = totals.checks
         other = self.other.solve(source, of_other)
         fixed, found = self.fixed.solve(source, of_fixed), other.findings
         details = {"Units": f"{found.n_units:,}", **found.details}
         for name, estimate in (("fe", fixed), (found.method, other)):
             pairs = zip(found.formula.labels, estimate.solution.params, strict=True)
             details[f"Slopes of {name}"] = listed(f"{label} {value:.4g}" for label, value in pairs)
-        tests = {"score": self.score.test(*scores), **self.tests}
+        tests = {"score": self.score.test(*of_fixed.checks.own), **self.tests}
         found = replace(found, details=details, tests=tests, remarks=[], least_variances=None)
         features = partial(_stacked, fixed.fixed.statistic.function, other.fixed.statistic.function)
         solve = partial(_solve_both, fixed.fixed.solve, other.fixed.solve, len(of_fixed.features))
@@ -96,13 +102,11 @@ class Comparison(Estimator):
 def _both(
     fixed: Callable[[Tile], Contributions],
     other: Callable[[Tile], Contributions],
-    score: Score,
     tile: Tile,
 ) -> Contributions:
-    both, scores = (fixed(tile), other(tile)), score.by_unit(tile)
+    both = fixed(tile), other(tile)
     totals = [Totals(own.features.sum(axis=1), own.checks, None) for own in both]
-    checks = (*totals, (scores.sum(axis=1), scores @ scores.T))
-    return Contributions(np.vstack([own.features for own in both]), checks, both[0].rows)
+    return Contributions(np.vstack([own.features for own in both]), totals, both[0].rows)
 
 
 def _stacked(

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from xpanel.arrays import Floats
+from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import counted
 from xpanel.estimators.pc.moments import Moments
-from xpanel.fitting.linear.design import Design
+from xpanel.fitting.linear.design import Design, Pieces, Projection
+from xpanel.fitting.linear.within import WithinDesign
 from xpanel.fitting.row_counts import RowCounts
 from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import pooled_slopes, scaled_inverse
@@ -22,36 +23,35 @@ _LABEL = "Components of the residuals"
 
 @dataclass(frozen=True)
 class Score:
-    design: Design  # of two-way fixed effects
     combination: Floats  # of the series, into the residual
     components: Floats  # (period, component), orthonormal
     on_slopes: Floats  # (regressor, regressor): how the slopes' own score moves this one
     on_effects: Floats | None = None  # (series, period): and the others' period effects
 
     @classmethod
-    def of(cls, design: Design, two_way: Moments, count: int) -> "Score":
+    def of(cls, two_way: Moments, count: int) -> "Score":
         totals = two_way.blocks.totals
         combination = residual_weights(pooled_slopes(totals))
         _, vectors, _, rest = two_way.components(np.outer(combination, combination), count)
         on_slopes = (totals - rest)[1:, 1:] @ scaled_inverse(totals[1:, 1:])
-        return cls(design, combination, vectors, on_slopes)
+        return cls(combination, vectors, on_slopes)
 
     @classmethod
     def unbalanced(cls, source: Source, design: Design, counts: RowCounts, count: int) -> "Score":
         """Takes two passes. The error in the period effects does not cancel over these units."""
         gram, within = source.reduce(partial(_moments, design), _LABEL)
-        score = cls.of(design, Moments.of_gram(gram, counts.n_units, counts.active), count)
-        by_period = source.reduce(score._on_components, _LABEL)
+        score = cls.of(Moments.of_gram(gram, counts.n_units, counts.active), count)
+        by_period = source.reduce(partial(score._on_components, design), _LABEL)
         return replace(score, on_effects=by_period @ np.linalg.pinv(within, 1e-11, hermitian=True))
 
-    def _on_components(self, tile: Tile) -> Floats:
+    def _on_components(self, design: Design, tile: Tile) -> Floats:
         """(series, period): the sums of their parts on the components, less unit means."""
-        projection = self.design.project(self.design.sample(tile))
+        projection = design.project(design.sample(tile))
         parts = self.components @ (self.components.T @ projection.residuals) * projection.observed
         return project_out(list(parts), projection.bases.columns)[0].sum(axis=2)
 
-    def by_unit(self, tile: Tile) -> Floats:
-        series = self.design.project(self.design.sample(tile)).residuals
+    def by_unit(self, series: Floats) -> Floats:
+        """(regressor, unit), from (series, period, unit) net of unit and period effects."""
         errors, regressors = np.tensordot(self.combination, series, axes=1), series[1:]
         scores = np.einsum("kfn,fn->kn", self.components.T @ regressors, self.components.T @ errors)
         scores -= self.on_slopes @ np.einsum("ktn,tn->kn", regressors, errors)
@@ -65,6 +65,19 @@ class Score:
         leading = counted(self.components.shape[1], "principal component")
         against = f"{leading} of the residuals of two-way fe"
         return replace(test, details={"Against": against, "Variance": "clustered by unit"})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoredDesign(WithinDesign):
+    """Two-way fixed effects, whose second pass also sums the score and its square."""
+
+    score: Score
+
+    def checks(
+        self, tile: Tile, pieces: Pieces, projection: Projection, used: Mask
+    ) -> tuple[Floats, Floats]:
+        scores = self.score.by_unit(projection.residuals)
+        return scores.sum(axis=1), scores @ scores.T
 
 
 def _moments(design: Design, tile: Tile) -> tuple[Floats, Floats]:

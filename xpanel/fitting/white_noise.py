@@ -27,9 +27,7 @@ def spans(active: Mask, n_units: int) -> Ints:
 
 def excess_squares(projection: Projection, errors: Floats) -> Floats:
     """(period, unit): the squares of the projected `errors`, less what one variance implies."""
-    columns = projection.bases.columns
-    left = projection.observed - np.einsum("ctn,ctn->tn", columns, columns)
-    return errors**2 - left * _variances(projection, errors)
+    return _excess(projection, errors, _variances(projection, errors), np.empty_like(errors))
 
 
 def unit_terms(projection: Projection, errors: Floats, starts: Ints) -> Floats:
@@ -37,13 +35,20 @@ def unit_terms(projection: Projection, errors: Floats, starts: Ints) -> Floats:
 
     `errors` (period, unit) are projected, and zero wherever a row or a unit is not used.
     """
+    columns, variances = projection.bases.columns, _variances(projection, errors)
+    terms = np.empty((1 + len(errors), errors.shape[1]))
+    np.einsum("tn,tn->n", errors[1:], errors[:-1], out=terms[0])
+    terms[0] += np.einsum("ctn,ctn->n", columns[:, 1:], columns[:, :-1]) * variances
+    _excess(projection, errors, variances, terms[1:])
+    return terms if len(starts) == len(errors) else np.add.reduceat(terms, np.append(0, 1 + starts))
+
+
+def _excess(projection: Projection, errors: Floats, variances: Floats, out: Floats) -> Floats:
     columns = projection.bases.columns
-    implied = -np.einsum("ctn,ctn->n", columns[:, 1:], columns[:, :-1])
-    serial = np.einsum("tn,tn->n", errors[1:], errors[:-1])
-    serial -= implied * _variances(projection, errors)
-    squares = excess_squares(projection, errors)
-    by_span = squares if len(starts) == len(squares) else np.add.reduceat(squares, starts)
-    return np.vstack([serial, by_span])
+    left = projection.observed - np.einsum("ctn,ctn->tn", columns, columns)
+    np.square(errors, out=out)
+    out -= left * variances
+    return out
 
 
 def _variances(projection: Projection, errors: Floats) -> Floats:
