@@ -1,11 +1,8 @@
 """What a store's layout costs: `python benchmarks/stores.py [width adding memory workers]`."""
 
-import tempfile
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 from distributed import Client
 from harness import compare, in_fresh_process, run, seconds, stored
@@ -18,16 +15,13 @@ def fit(store: Path, formula: str = "y ~ lag(y) + x") -> None:
 
 
 def width() -> None:
-    ds = xp.simulate.de_vos_everaert(200_000)[["y", "x", "g"]]
-    with tempfile.TemporaryDirectory() as folder:
-        frame = ds.to_dataframe().reset_index()
-        others = pd.DataFrame(np.zeros((len(frame), 297), "int8")).add_prefix("v")
-        pd.concat([frame, others], axis=1).to_parquet(table := Path(folder, "t.parquet"))
-        timers = {}
-        for name, columns in (("300 columns", None), ("3 columns", list(ds))):
-            xp.ingest(table, store := Path(folder, name), unit="unit", time="time", columns=columns)
-            timers[name] = partial(seconds, partial(fit, store))
-        compare("Opening and ccepbc, 200,000 x 21 (target: at most 1.3)", timers, 9)
+    """`ingest` gives a table of any width the chunks that `save_panel` does."""
+    ds = xp.simulate.de_vos_everaert(1_000_000)[["y", "x", "g"]]
+    zeros = xr.zeros_like(ds.y, dtype="int8")
+    with stored(ds.assign({f"v{n}": zeros for n in range(297)})) as wide, stored(ds) as narrow:
+        stores = {"300 variables": wide, "3 variables": narrow}
+        timers = {name: partial(seconds, partial(fit, store)) for name, store in stores.items()}
+        compare("Opening and ccepbc, 1 million x 21 (target: at most 1.3)", timers, 9)
 
 
 def with_regressors(n_units: int, count: int) -> xr.Dataset:

@@ -18,6 +18,7 @@ import xpanel as xp
 from tests.store.faults import Fault, Killed
 from tests.tables import KEYS, assert_same_panel, clean_panel, save
 from xpanel.files.locations import Location
+from xpanel.store import transaction
 from xpanel.store.claims import claims_on
 from xpanel.store.manifest import read_manifest
 from xpanel.store.read import open_version
@@ -214,6 +215,16 @@ def test_a_real_kill(setup, n_units, store):
     )
     xp.save_panel(ds, store, overwrite=True)
     assert [file.name for file in (store / "_xpanel").iterdir()] == ["zarr.json"]
+
+
+def test_an_append_whose_last_step_goes_unanswered_still_reports(store, monkeypatch):
+    def discard_and_fail(claim, discard=transaction.discard_root):
+        discard(claim)
+        raise TimeoutError
+
+    monkeypatch.setattr(transaction, "discard_root", discard_and_fail)
+    assert xp.ingest(save(store.parent, NEW_YEAR), store, **KEYS, append=True).n_units == 3
+    assert xp.open_panel(store).sizes["unit"] == 3
 
 
 def test_a_disk_that_takes_no_more(store):

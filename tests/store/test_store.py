@@ -46,6 +46,13 @@ def test_round_trip(tmp_path):
             np.testing.assert_array_equal(read[name], ds[name], strict=ds[name].dtype.kind != "U")
 
 
+def test_coded_numbers_read_the_same_with_any_program(tmp_path):
+    attrs = {"_FillValue": -9, "scale_factor": 0.5}
+    xp.save_panel(xr.Dataset({"y": (("unit", "time"), [[3, -9]], attrs)}), tmp_path / "p")
+    for ds in (xp.open_panel(tmp_path / "p"), xr.open_zarr(tmp_path / "p", consolidated=False)):
+        np.testing.assert_array_equal(ds.y, [[1.5, np.nan]])
+
+
 def test_format_1_opens():
     ds = xp.open_panel(FIXTURES / "store_v1.zarr")
     assert ds.unit.values.tolist() == ["007", "NA", "ø"]
@@ -153,6 +160,13 @@ def test_overwriting_is_refused_or_all_or_nothing(store):
         xp.save_panel(broken, store, overwrite=True)
     xr.testing.assert_identical(xp.open_panel(store).compute(), before)
     assert list(store.parent.iterdir()) == [store]
+
+
+def test_a_block_that_is_shorter_than_declared_is_refused(tmp_path):
+    ds = make_panel().chunk()
+    ds["y"].data = ds.y.data.map_blocks(lambda block: block[1:], dtype=float)
+    with pytest.raises(xp.StoreError, match=r"'y' has the shape \(39, 24\)"):
+        xp.save_panel(ds, tmp_path / "p.zarr")
 
 
 def test_a_failed_write_waits_for_its_other_tasks_before_it_cleans_up(store):

@@ -41,6 +41,13 @@ def stored_dtype(name: str, dtype: np.dtype) -> np.dtype:
 def write_chunk(draft: Draft, key: str, layout: Layout, number: int, values: AnyArray) -> bytes:
     """Returns its checksum."""
     values = np.asarray(values)
+    if values.ndim:
+        n_rows = min(layout.chunk[0], layout.shape[0] - number * layout.chunk[0])
+        if values.shape != (n_rows, *layout.shape[1:]):  # or else it would be filled up with zeros
+            raise StoreError(
+                f"A block of {key!r} has the shape {values.shape}, which is not what its Dask "
+                "array declares. Correct the chunks of that array."
+            )
     if values.dtype.kind == "O":
         values = np.where(pd.isna(values), "", values)
     content = encode(values.astype(layout.dtype, copy=False), layout)

@@ -89,13 +89,11 @@ class Transaction:
             permissions.inherit(Path(prepared.path), Path(self.before.folders[-1].path))
             for path in (*Path(prepared.path).rglob("*"), Path(prepared.path)):
                 flush(path)
-        (claim.folder / PLAN).write(json.dumps(plan._asdict()).encode())
-        if root.is_local:
-            _as_open_as_the_store(claim.folder / PLAN, claim.folder)
-            for location in (claim.folder / PLAN, claim.folder, claim.file, root / WRITES):
-                flush(Path(location.path))
-        require_standing(claim)
-        discard_root(claim)
+        try:
+            _publish(plan, claim)
+        except OSError as error:  # a call that failed may still have had its effect
+            if not _has_committed(claim, error):
+                raise
 
 
 @contextmanager
@@ -113,11 +111,13 @@ def writing(root: Location, mode: Mode) -> Iterator[Transaction]:
                 before = _begin(claim, mode)
                 yield Transaction(claim, before)
             except BaseException as error:
-                has_committed = _withdraw_unless_committed(claim, error)
-                if not isinstance(error, OSError):
-                    raise
-                if not has_committed:
-                    raise _failed(root, error) from error
+                if not _has_committed(claim, error):
+                    _remove(claim)
+                    if isinstance(error, OSError):
+                        raise _failed(root, error) from error
+                elif isinstance(error, OSError):
+                    raise _uncertain(root, error) from error
+                raise
             _end(claim, before)
     finally:
         for folder in (root / WRITES, root / GROUP, *([] if was_there else [root])):
@@ -196,17 +196,24 @@ def _is_damaged(root: Location) -> bool:
     return bool(root.entries().keys() - {GROUP})
 
 
-def _withdraw_unless_committed(claim: Claim, cause: BaseException) -> bool:
-    """A call that failed may still have had its effect, so this looks before it removes."""
+def _publish(plan: Plan, claim: Claim) -> None:
+    (claim.folder / PLAN).write(json.dumps(plan._asdict()).encode())
+    if claim.root.is_local:
+        _as_open_as_the_store(claim.folder / PLAN, claim.folder)
+        for location in (claim.folder / PLAN, claim.folder, claim.file, claim.root / WRITES):
+            flush(Path(location.path))
+    require_standing(claim)
+    discard_root(claim)
+
+
+def _has_committed(claim: Claim, cause: BaseException) -> bool:
+    """If that cannot be told, it counts as committed, so that nothing is removed."""
     try:
-        if plan_of(claim) and claim.stands() and not has_root(claim.root):
-            return True
+        return bool(plan_of(claim)) and claim.stands() and not has_root(claim.root)
     except OSError as error:
-        if not isinstance(cause, OSError):
-            return False
-        raise _uncertain(claim.root, cause) from error
-    _remove(claim)
-    return False
+        if isinstance(cause, OSError):
+            raise _uncertain(claim.root, cause) from error
+        return True
 
 
 def _end(claim: Claim, before: Version | None) -> None:

@@ -19,6 +19,8 @@ from xpanel.store.manifest import FORMAT_VERSION, Manifest, read_manifest
 from xpanel.store.transaction import Draft, writing
 from xpanel.store.versions import Version
 
+_CODINGS = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+
 
 def save_panel(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a panel, lazy or in memory, to a zarr store that is chunked over units.
@@ -53,6 +55,9 @@ def _plain(variable: xr.Variable) -> xr.Variable:
     plain = variable.to_base_variable()
     if not isinstance(plain.dtype, np.dtype):  # a pandas extension type
         plain = plain.copy(data=plain.to_numpy())
+    if _CODINGS & plain.attrs.keys():  # other readers would act on them, so all must agree
+        coded = xr.Dataset({"": plain})
+        plain = xr.decode_cf(coded, decode_times=False, decode_coords=False).variables[""]
     return plain.transpose(UNIT, TIME, ..., missing_dims="ignore")
 
 
