@@ -26,4 +26,7 @@ def expected(name, case_id):
     content = json.loads(path("expected", f"{name}.json").read_text())
     (case,) = (case for case in content["cases"] if case["id"] == case_id)
     table = path("data", case.get("dataset") or content["dataset"])
-    return case, xp.read_table(table, unit=content["unit"], time=content["time"])
+    unit, time = table.read_text().split(",", 2)[:2]  # unless the file names them
+    return case, xp.read_table(
+        table, unit=content.get("unit", unit), time=content.get("time", time)
+    )

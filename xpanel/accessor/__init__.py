@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from xpanel.accessor.augmented import AugmentedMethods
 from xpanel.accessor.cce import CceMethods
 from xpanel.accessor.diagnostics import DiagnosticMethods
 from xpanel.accessor.factors import FactorMethods
@@ -18,6 +19,7 @@ class PanelAccessor(
     CceMethods,
     GmmMethods,
     FactorMethods,
+    AugmentedMethods,
     DiagnosticMethods,
 ):
     """Panel methods of a Dataset with a unit and a time dimension, in memory or lazy."""

@@ -7,7 +7,7 @@ from typing import Any
 from xpanel.accessor.base import Methods
 from xpanel.accessor.shared import with_where
 from xpanel.data.parts import Part
-from xpanel.diagnostics import dependence, factor_count, slopes, unit_root
+from xpanel.diagnostics import cointegration, dependence, factor_count, slopes, unit_root
 from xpanel.errors import FormulaError
 from xpanel.estimators.cce.averaging import AverageLags, Averaging
 from xpanel.estimators.pc.count import NFactors
@@ -97,6 +97,18 @@ class DiagnosticMethods(Methods):
             Whether each unit's regression has an intercept.
         """
         return unit_root.cips(self._panel(), self._term(variable), lags, trend, constant, seed)
+
+    @with_where
+    def cointegration_test(
+        self, formula: str | None = None, *, lags: int = 1, trend: bool = False, seed: int = 0
+    ) -> TestResult:
+        """Test the null of no cointegration, allowing for a common factor (Banerjee and
+        Carrion-i-Silvestre 2017).
+
+        It is `cips`, with the same arguments, on y - x'b. The slopes b are those of `ccep`.
+        """
+        model = self._formula(formula)
+        return cointegration.cointegration_test(self._panel(), model, lags, trend, seed)
 
     @with_where
     def slope_test(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import Floats
+from xpanel.arrays import Floats, Mask
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
@@ -15,14 +15,17 @@ from xpanel.fitting.linear.design import Design
 from xpanel.fitting.linear.regression import Regression
 
 
-def factor_table(panel: Panel, design: Design, count: int) -> pd.DataFrame:
-    """The last `count` columns of the basis at mean square one, by the Dataset's own periods."""
-    periods = design.rows.start + np.flatnonzero(design.active)
-    stored = pd.Index(panel.calendar.positions).get_indexer(periods)
+def period_index(panel: Panel, rows: slice, active: Mask) -> pd.Index:
+    """The active rows by the Dataset's own periods, as a saved table can hold them."""
+    stored = pd.Index(panel.calendar.positions).get_indexer(rows.start + np.flatnonzero(active))
     index = pd.Index(panel.dataset[panel.time_dim].to_numpy()[stored], name=str(panel.time_dim))
-    if index.dtype.kind not in "iufM":
-        index = index.astype(str)
-    values = design.basis[len(design.basis) - count :, design.active].T * np.sqrt(len(periods))
+    return index if index.dtype.kind in "iufM" else index.astype(str)
+
+
+def factor_table(panel: Panel, design: Design, count: int) -> pd.DataFrame:
+    """The last `count` columns of the basis at mean square one."""
+    index = period_index(panel, design.rows, design.active)
+    values = design.basis[len(design.basis) - count :, design.active].T * np.sqrt(len(index))
     return pd.DataFrame(values, index, [f"factor {number + 1}" for number in range(count)])
 
 
