@@ -8,8 +8,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "xpanel"
 LAYERS = [
     {"arrays", "errors", "version"},
-    {"files"},
-    {"data", "kernels"},
+    {"files", "kernels"},
+    {"data"},
     {"engine", "model"},
     {"results"},
     {"fitting"},

@@ -11,6 +11,7 @@ from xpanel.arrays import AnyArray, Floats, Ints, Mask
 from xpanel.data.labels import MISSING, Labels, factorize
 from xpanel.data.panel import Panel
 from xpanel.errors import DataError, counted
+from xpanel.kernels.layout import transposed
 
 IF_INFINITE = (
     "Set such values to NaN if they mean missing, or leave their rows out with where=. In a "
@@ -85,6 +86,9 @@ class Tile:
 
     def cut(self, size: int) -> Iterator["Tile"]:
         """The tile as tiles of at most `size` units."""
+        if self.n_units <= size:
+            yield self
+            return
         for first in range(0, self.n_units, size):
             own, n_units = slice(first, first + size), min(size, self.n_units - first)
             raw = {name: a if len(a) == 1 else a[own] for name, a in self.raw.items()}
@@ -113,7 +117,7 @@ class Tile:
     def labels(self, name: str) -> Labels:
         if (key := ("labels", name)) not in self.cache:
             codes, distinct = factorize(self.raw[name])
-            codes = np.ascontiguousarray(codes.T)
+            codes = transposed(codes, np.int64)
             if len(codes) > 1:
                 codes = self.on_calendar(codes, MISSING)
             self.cache[key] = Labels(np.broadcast_to(codes, (len(codes), self.n_units)), distinct)
@@ -132,7 +136,7 @@ class Tile:
             raise DataError(f"{name!r} holds {stored.dtype} values. Convert it to real numbers.")
         if stored.dtype.kind not in "biuf":
             return self._numbers_from_objects(name)
-        return self.on_calendar(np.ascontiguousarray(stored.T, dtype=np.float64), np.nan)
+        return self.on_calendar(transposed(stored, np.float64), np.nan)
 
     def on_calendar(self, stored: AnyArray, missing: object) -> AnyArray:
         """Spread a (stored period, unit) array over every period and unit of the tile."""

@@ -19,6 +19,7 @@ from xpanel.engine.tiling import Job, Tiling, finish, sums_or_fault
 from xpanel.errors import PanelError
 
 WHOLE_BLOCKS = 2**62  # as the size of a tile
+LONG_PASS_CELLS = 5_000_000  # from here on, the compiled kernels save more than they take to load
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Reading:
     by_unit: Mapping[str, AnyArray]
     shared: Mapping[str, AnyArray]  # the same for all units
     blocks: tuple[int, ...] | None = None
+    repeats: int = 1  # about how often each unit will be worked on
 
     @property
     def is_lazy(self) -> bool:
@@ -38,7 +40,8 @@ class Reading:
         calendar = self.panel.calendar
         positions = calendar.positions if self.panel.is_irregular else None
         template = Tile(0, 0, self.shared, len(calendar), positions)
-        return Tiling(tuple(self.by_unit), template, tile_units)
+        n_cells = self.panel.n_stored_units * len(calendar) * self.repeats
+        return Tiling(tuple(self.by_unit), template, tile_units, n_cells >= LONG_PASS_CELLS)
 
     def reduce(self, jobs: Sequence[Job], tile_units: int, label: str) -> list[Any]:
         tiling = self.tiling(tile_units)

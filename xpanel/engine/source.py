@@ -68,7 +68,7 @@ class Source:
         `width` is the most numbers per unit that the function holds, where that may be very many.
         `whole_blocks` makes tiles as large as a chunk, for sums that are large themselves.
         """
-        return self._reduce([(function, None)], self._tile_units(width, whole_blocks), label)[0]
+        return self._reduce([(function, None)], self.tile_units(width, whole_blocks), label)[0]
 
     def reduce_blocks(self, function: Callable[[Tile], Sums], label: str) -> Sums:
         """`reduce`, with each of the blocks that the source was given as one tile."""
@@ -82,7 +82,7 @@ class Source:
         width: int = 1,
     ) -> tuple[Sums, Other]:
         """`reduce`, and in the same read a second function on whole blocks."""
-        both = partial(_beside, self._tile_units(width), function, on_blocks)
+        both = partial(_beside, self.tile_units(width), function, on_blocks)
         return self.reduce(both, label, whole_blocks=True)
 
     def reduce_each(
@@ -92,7 +92,7 @@ class Source:
         label: str,
     ) -> list[Other]:
         """Several reductions, each with a last step, in a task per block and function."""
-        return self._reduce(list(zip(functions, finishes, strict=True)), self._tile_units(1), label)
+        return self._reduce(list(zip(functions, finishes, strict=True)), self.tile_units(), label)
 
     def _reduce(self, jobs: Sequence[Job], tile_units: int, label: str) -> list[Any]:
         stop_if_rehearsing()
@@ -105,7 +105,7 @@ class Source:
 
     def map(self, function: Callable[[Tile], Floats], n_rows: int, width: int = 1) -> AnyArray:
         """A (unit, row) array from a function that gives (row, unit); lazy if the data are."""
-        return self._reading.map(self._viewed(function), n_rows, self._tile_units(width))
+        return self._reading.map(self._viewed(function), n_rows, self.tile_units(width))
 
     def by_period(
         self, function: Callable[[Tile], Floats], name: str, width: int = 1
@@ -142,7 +142,7 @@ class Source:
         view = self.panel.view
         return function if view is None else partial(_through, view, function)
 
-    def _tile_units(self, width: int, whole_blocks: bool = False) -> int:
+    def tile_units(self, width: int = 1, whole_blocks: bool = False) -> int:
         n_periods = len(self.panel.calendar)
         most = units_per_chunk(n_periods) if whole_blocks else _TILE_CELLS // n_periods
         return max(min(most, _MAX_TILE_OUTPUT // width), _MIN_TILE_UNITS)

@@ -11,6 +11,7 @@ from xpanel.arrays import AnyArray, Floats
 from xpanel.data.tile import BadValues, Tile
 from xpanel.engine.sums import add
 from xpanel.errors import PanelError
+from xpanel.kernels import compiled
 
 Job: TypeAlias = tuple[Callable[[Tile], Any], Callable[[Any], Any] | None]  # sum this, then do that
 
@@ -22,6 +23,7 @@ class Tiling:
     names: tuple[str, ...]  # of the arrays that vary by unit
     template: Tile  # holds the calendar, and the arrays that do not
     tile_units: int
+    is_long: bool = False  # the pass repays loading the compiled kernels
 
     def reduce(
         self,
@@ -31,8 +33,9 @@ class Tiling:
         arrays: Sequence[AnyArray],
     ) -> list[Any]:
         totals: list[Any] = [None] * len(functions)
-        for tile in self._tiles(start, n_units, arrays):
-            totals = add(totals, [sums_or_fault(function, tile) for function in functions])
+        with compiled.wanted(self.is_long):
+            for tile in self._tiles(start, n_units, arrays):
+                totals = add(totals, [sums_or_fault(function, tile) for function in functions])
         return totals
 
     def map(
@@ -42,7 +45,10 @@ class Tiling:
         n_units: int,
         arrays: Sequence[AnyArray],
     ) -> Floats:
-        return np.concatenate([function(tile).T for tile in self._tiles(start, n_units, arrays)])
+        with compiled.wanted(self.is_long):
+            return np.concatenate(
+                [function(tile).T for tile in self._tiles(start, n_units, arrays)]
+            )
 
     def _tiles(self, start: int, n_units: int, arrays: Sequence[AnyArray]) -> Iterable[Tile]:
         for first in range(0, n_units, self.tile_units):

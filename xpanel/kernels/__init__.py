@@ -1,1 +1,1 @@
-"""NumPy on one tile. Arrays have units on their last axis."""
+"""Arithmetic on one tile. Arrays have units on their last axis."""

@@ -10,6 +10,11 @@ from xpanel.arrays import AnyArray, Floats, Ints, Keys, Mask
 NO_GROUP = -1
 
 
+def row_counts(rows: Mask) -> Ints:
+    """How many rows of each unit are true. Adding in a small type is several times as fast."""
+    return np.add.reduce(rows.view(np.uint8), dtype=np.min_scalar_type(len(rows))).astype(np.int64)
+
+
 def first_rows(rows: Mask) -> Ints:
     """Each unit's first true row, or the last row if it has none. Much faster than `argmax`."""
     countdown = np.arange(len(rows))[::-1].astype(np.min_scalar_type(len(rows)))

@@ -1,14 +1,19 @@
 """Projecting each unit's series off common columns, on the unit's own rows."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from xpanel.arrays import Floats, Ints, Mask
+from xpanel.kernels import compiled
+from xpanel.kernels.moments import cross_products
 
-_RANK_TOLERANCE = 1e-9  # for columns of length one
+RANK_TOLERANCE = 1e-9  # for columns of length one
 _DIRECT_SUBDIAGONALS = 100  # beyond this many periods the FFT is faster
+_COMPILED_SUBDIAGONALS = 1_000
 
 
 def independent_columns(columns: Floats, active: Mask, noise: Floats) -> tuple[Floats, Floats]:
@@ -46,6 +51,70 @@ class Bases(NamedTuple):
     rank: Floats
 
 
+@dataclass(frozen=True)
+class Picked:
+    """Each unit's columns, as its place in a table. As an array it is (column, period, unit)."""
+
+    table: Floats  # (cell, column, period)
+    cells: Ints
+
+    def __len__(self) -> int:
+        return self.table.shape[1]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return self._dense.copy() if copy else self._dense
+
+    @cached_property
+    def _dense(self) -> Floats:
+        return np.ascontiguousarray(np.moveaxis(self.table[self.cells], 0, -1))
+
+
+Columns: TypeAlias = Floats | Picked  # (column, period, unit or 1)
+
+
+def columns_of(columns: Columns, units: Ints) -> Columns:
+    if isinstance(columns, Picked):
+        return Picked(columns.table, columns.cells[units])
+    return columns if columns.shape[-1] == 1 else columns[..., units]
+
+
+class Units(NamedTuple):
+    """Series to project off columns."""
+
+    series: Sequence[Floats]  # each (period, unit), and zero where a row is not observed
+    columns: Columns
+    observed: Mask | None  # None if the columns are orthonormal, and serve all units as they are
+
+
+class Projected(NamedTuple):
+    """The last three may be None unless they were asked for."""
+
+    rank: Floats
+    products: Floats  # as `cross_products` of the residuals
+    loadings: Floats  # (series, column, unit)
+    subdiagonals: Floats | None  # as `subdiagonal_sums`
+    residuals: Floats | None  # (series, period, unit)
+    bases: Floats | None  # as `Bases.columns`
+
+
+def project(units: Units, with_rows: bool = False, with_subdiagonals: bool = False) -> Projected:
+    """Compiled where that is wanted. `with_rows` asks for the residuals and the bases."""
+    series, columns, observed = units
+    n_periods, n_units = series[0].shape
+    if kernels := compiled.kernels(n_units):
+        inside = with_subdiagonals and n_periods <= _COMPILED_SUBDIAGONALS
+        found = kernels.project(units, with_rows or with_subdiagonals > inside, inside)
+    else:
+        columns = np.asarray(columns)
+        as_given = Bases(columns, np.array([float(len(columns))]))
+        bases, rank = as_given if observed is None else unit_bases(columns, observed)
+        residuals, loadings = project_out(series, bases)
+        found = Projected(rank, cross_products(residuals), loadings, None, residuals, bases)
+    if with_subdiagonals and found.subdiagonals is None:
+        return found._replace(subdiagonals=subdiagonal_sums(found.bases))
+    return found
+
+
 def unit_bases(columns: Floats, observed: Mask) -> Bases:
     """Orthonormalise `columns` (column, period, unit or 1) on each unit's observed rows.
 
@@ -56,8 +125,8 @@ def unit_bases(columns: Floats, observed: Mask) -> Bases:
     rank = np.zeros(bases.shape[-1])
     for index, column in enumerate(bases):
         length = np.sqrt(np.einsum("tn,tn->n", column, column))
-        independent = length > _RANK_TOLERANCE
-        column *= independent / np.maximum(length, _RANK_TOLERANCE)
+        independent = length > RANK_TOLERANCE
+        column *= independent / np.maximum(length, RANK_TOLERANCE)
         rank += independent
         for later in bases[index + 1 :]:
             later -= column * np.einsum("tn,tn->n", column, later)

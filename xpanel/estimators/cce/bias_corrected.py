@@ -2,21 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.linalg import toeplitz
 from scipy.optimize import brentq, minimize_scalar
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, warn
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.linear.design import Projection
-from xpanel.fitting.linear.regression import Regression, Term, product_terms
+from xpanel.fitting.linear.regression import Regression, SharedEquations, Term
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
-from xpanel.kernels.projection import project_out, subdiagonal_sums
 from xpanel.model.expressions import has_other_dates_of, shifted, variable_names
 from xpanel.model.formula import Formula
 
@@ -60,9 +57,13 @@ class BiasCorrected(Regression):
 
     def own_features(self, projections: list[Projection]) -> Floats:
         (projection,) = projections
-        used = self.used(projections)
-        sums = used if self.is_balanced else subdiagonal_sums(projection.bases.columns) * used
-        return np.vstack([projection.products * used, projection.degrees_of_freedom * used, sums])
+        sums = np.ones((1, 1)) if self.is_balanced else projection.subdiagonal_sums
+        products, used = projection.products, self.used(projections)
+        features = np.empty((len(products) + 1 + len(sums), len(used)))
+        features[: len(products)], features[len(products) + 1 :] = products, sums
+        features[len(products)] = projection.degrees_of_freedom
+        features[:, np.flatnonzero(~used)] = 0
+        return features
 
     def estimate(self, total: Floats) -> Solution:
         products, df, h = self._unpack(total)
@@ -96,7 +97,10 @@ class BiasCorrected(Regression):
 
     def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
         params = self.estimate(total).params
-        return [partial(_terms, params, self._lag, self._at(total, params))]
+        at = self._at(total, params)
+        residual, effect = np.append(1.0, -params), at.inverse[:, self._lag]
+        first = np.pad(at.inverse, [(0, 0), (1, 0)]) + at.share * np.outer(effect, residual)
+        return [SharedEquations(first, residual, at.variance * effect, params[self._lag])]
 
     def _at(self, total: Floats, params: Floats) -> "_Root":
         products, df, h = self._unpack(total)
@@ -132,19 +136,6 @@ class _Root(NamedTuple):
     share: float
     variance: float
     inverse: Floats  # of the Jacobian
-
-
-def _terms(params: Floats, lag: int, at: _Root, projection: Projection) -> list[Term]:
-    residual, effect = np.append(1.0, -params), at.inverse[:, lag]
-    first = np.pad(at.inverse, [(0, 0), (1, 0)]) + at.share * np.outer(effect, residual)
-    terms = product_terms(projection, first[..., np.newaxis], residual[np.newaxis, :, np.newaxis])
-    # The subdiagonal sums move with the columns too.
-    bases, weights = projection.bases.columns, toeplitz(np.append(0.0, at.powers))
-    moved, _ = project_out(list(weights @ bases * projection.observed), bases)
-    loadings = at.variance * np.einsum("k,cd->ckd", effect, np.eye(len(bases)))[..., np.newaxis]
-    return terms + [
-        Term(s[np.newaxis], own) for s, own in zip(moved[1:], loadings[1:], strict=True)
-    ]
 
 
 def _nearest_root(function: Callable[[Any], Any], start: float) -> tuple[float, bool]:

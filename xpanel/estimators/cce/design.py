@@ -15,7 +15,7 @@ from xpanel.estimators.cce.schemes import Scheme
 from xpanel.fitting.linear.design import Design, Pieces, Projection, Wording
 from xpanel.kernels.groups import first_rows, last_rows
 from xpanel.kernels.moments import pair_index
-from xpanel.kernels.projection import independent_columns
+from xpanel.kernels.projection import Picked, columns_of, independent_columns
 from xpanel.model.sample import Evaluator, Sample
 from xpanel.model.series import lagged
 
@@ -97,7 +97,7 @@ class CceDesign(Design):
         observed, cells, unserved = self.table.locate(groups, sample.observed)
         if np.count_nonzero(observed) < np.count_nonzero(sample.observed):
             sample = sample.where(observed)
-        columns = np.ascontiguousarray(np.moveaxis(self.table.bases[cells], 0, -1))
+        columns = Picked(self.table.bases, cells)
         pieces = Pieces(
             sample, columns=columns, movers=members.movers, cells=cells, unserved=unserved
         )
@@ -129,7 +129,7 @@ class CceDesign(Design):
             sample = Evaluator(own).sample(averaged, self.rows)
             rows = np.broadcast_to(pieces.sample.observed, (len(self.active), len(used)))[:, some]
             series, observed = sample.where(rows)
-            columns = None if pieces.columns is None else pieces.columns[..., some]
+            columns = None if pieces.columns is None else columns_of(pieces.columns, some)
             if pieces.roots is not None:
                 series = [values * pieces.roots[:, some] for values in series]
             projection = self.project(Sample(series, observed), columns)

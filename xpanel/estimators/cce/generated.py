@@ -4,6 +4,7 @@ One pass gives the slopes of the estimating equations in every average. The sche
 into slopes in its sums, and a unit's influence is then linear in its own entries.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +20,11 @@ from xpanel.estimators.cce.first_pass import Sums
 from xpanel.estimators.cce.schemes import Scheme
 from xpanel.estimators.cce.sums import adder_for
 from xpanel.fitting.linear.design import Pieces, Projection
-from xpanel.fitting.linear.regression import Regression, Term
+from xpanel.fitting.linear.regression import Regression, SharedEquations, Term
+from xpanel.kernels import compiled
 from xpanel.kernels.projection import earlier_means_back, on_columns
+
+_SUMS_FOR_A_TILE = 200_000  # more are made once for a whole block
 
 
 class Averages(NamedTuple):
@@ -33,12 +37,13 @@ class Averages(NamedTuple):
     keep_strong: Floats  # as in `Directions`
 
     def influences(self, slopes: Floats) -> Callable[[Tile], Floats]:
-        """From slopes in the basis, (k, column, cell, period of the calendar), to (k, unit)."""
+        """From slopes in the basis, (cell, k, column, row), to (k, unit)."""
         to_averages, bases, in_sums = self.combinations.mT @ self.keep_strong, self.design.bases, []
-        for own in slopes.swapaxes(1, 2):
+        on_calendar = np.zeros((*to_averages.shape[:2], self.scheme.n_periods))
+        for own in slopes.swapaxes(0, 1):
             # They have no part along the basis, but for rounding that a large level would magnify.
-            own[..., self.design.rows] -= own[..., self.design.rows] @ bases.mT @ bases
-            in_sums.append(self.scheme.sums_back(to_averages @ own, self.sums.sums))
+            on_calendar[..., self.design.rows] = to_averages @ (own - own @ bases.mT @ bases)
+            in_sums.append(self.scheme.sums_back(on_calendar, self.sums.sums))
         by_row = np.moveaxis(np.array(in_sums), 2, 0)
         return partial(
             _influences, self.scheme, self.sums.keys, by_row.reshape(*by_row.shape[:2], -1)
@@ -55,21 +60,32 @@ def _influences(scheme: Scheme, keys: Keys, slopes: Floats, tile: Tile) -> Float
 def of_estimate(
     source: Source, regression: Regression, total: Floats, averages: Callable[[], Averages]
 ) -> Callable[[Tile], Floats]:
-    equations = regression.equations(total)
-    slopes = source.reduce(partial(_slopes, regression, equations), "Error of the averages")
-    return averages().influences(slopes)
+    found, label = averages(), "Error of the averages"
+    design, n_periods = found.design, found.scheme.n_periods
+    shape = (len(design.bases), regression.n_regressors, len(design.labels.averages))
+    slopes = partial(_slopes, regression, regression.equations(total), shape)
+    is_large = math.prod(shape) * n_periods > _SUMS_FOR_A_TILE
+    by_row = source.reduce(partial(slopes, source.tile_units()), label, whole_blocks=is_large)
+    return found.influences(by_row)
 
 
 def _slopes(
-    regression: Regression, equations: Sequence[Callable[[Projection], list[Term]]], tile: Tile
+    regression: Regression,
+    equations: Sequence[Callable[[Projection], list[Term]]],
+    shape: tuple[int, ...],
+    tile_units: int,
+    block: Tile,
 ) -> Floats:
     design = regression.design
     assert isinstance(design, CceDesign)
-    pieces = design.pieces(tile)
-    projections = design.projections(pieces.sample, pieces.columns)
-    adder = SlopeAdder(design, pieces, regression.used(projections), tile.n_periods)
-    parts = zip(projections, equations, strict=True)
-    return sum(adder.sums(projection, terms(projection)) for projection, terms in parts)  # type: ignore[return-value]
+    sums = np.zeros((*shape, len(design.active)))
+    for tile in block.cut(tile_units):
+        pieces = design.pieces(tile)
+        projections = design.projections(pieces.sample, pieces.columns)
+        adder = SlopeAdder(design, pieces, regression.used(projections))
+        for projection, own in zip(projections, equations, strict=True):
+            adder.add(projection, own, sums)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -77,17 +93,26 @@ class SlopeAdder:
     design: CceDesign
     pieces: Pieces
     used: Mask
-    n_periods: int
 
-    def sums(self, projection: Projection, terms: list[Term]) -> Floats:
-        """(k, column, cell, period): the slopes of some equations in the averages' columns."""
-        design, pieces, n_averages = self.design, self.pieces, len(self.design.labels.averages)
-        weights = pieces.weighted(self.used.astype(np.float64))
+    def add(
+        self, projection: Projection, equations: Callable[[Projection], list[Term]], sums: Floats
+    ) -> None:
+        """The equations' slopes in the averages' columns, to (cell, k, column, row)."""
+        weights = self.pieces.weighted(self.used.astype(np.float64))
+        is_plain = self.pieces.roots is None and self.design.correction != "recursive"
+        kernels = compiled.kernels(len(weights))
+        if kernels and is_plain and isinstance(equations, SharedEquations):
+            mixes, effects = np.vstack([equations.first, equations.second]), equations.effects
+            kernels.add_slopes(projection.units, weights, mixes, effects, equations.decay, sums)
+        else:
+            self._add_terms(projection, equations(projection), weights, np.moveaxis(sums, 0, 2))
+
+    def _add_terms(
+        self, projection: Projection, terms: list[Term], weights: Floats, own: Floats
+    ) -> None:
+        design, pieces, (_, n_averages, n_cells, _) = self.design, self.pieces, own.shape
         to_columns = on_columns(projection.bases.columns, projection.columns, n_averages)
-        n_cells = 1 if design.table is None else len(design.table.bases)
-        shape = np.broadcast_shapes(*((len(t.series), len(t.loadings)) for t in terms))
-        sums = np.zeros((max(shape), n_averages, n_cells, self.n_periods))
-        own, by_column = sums[..., design.rows], []
+        by_column = []
         for series, loadings in terms:
             if pieces.roots is not None:
                 series = series * pieces.roots
@@ -100,13 +125,12 @@ class SlopeAdder:
                 own[:, :, 0] += (
                     loadings.sum(-1, keepdims=True) if is_shared else loadings
                 ) @ series.mT
-            return sums
+            return
         places = (pieces.cells * own.shape[-1] + np.arange(own.shape[-1])[:, np.newaxis]).ravel()
         for k, column in np.ndindex(own.shape[:2]):
             products = sum(
                 s[min(k, len(s) - 1)] * a[min(k, len(a) - 1), column] for s, a in by_column
             )
-            own[k, column] = np.bincount(places, np.ravel(products), own[0, 0].size).reshape(
+            own[k, column] += np.bincount(places, np.ravel(products), own[0, 0].size).reshape(
                 n_cells, -1
             )
-        return sums

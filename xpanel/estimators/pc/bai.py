@@ -1,6 +1,6 @@
 """Least squares with interactive effects (Bai 2009; Moon and Weidner 2017)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -129,7 +129,7 @@ class _OffLoadings:
         within = vectors.T @ on_loadings
         beyond = on_loadings - vectors @ within
         part = beyond @ loadings
-        net = replace(projection, residuals=np.subtract(projection.residuals, part, out=part))
+        net = projection.with_residuals(np.subtract(projection.residuals, part, out=part))
         if not self.corrects:
             return net, np.zeros((len(minimum.params), loadings.shape[-1]))
 

@@ -9,12 +9,16 @@ import numpy as np
 from xpanel.arrays import AnyArray, Floats, Ints, Mask
 from xpanel.data.tile import Tile
 from xpanel.fitting.sampling import unit_weights
+from xpanel.kernels.groups import row_counts
 from xpanel.kernels.moments import cross_products, least_squares, pair_index
 from xpanel.kernels.projection import (
     Bases,
+    Columns,
+    Projected,
+    Units,
     earlier_means,
-    project_out,
-    unit_bases,
+    project,
+    subdiagonal_sums,
 )
 from xpanel.model.expressions import split_lag
 from xpanel.model.formula import Formula
@@ -34,33 +38,70 @@ def rounding_noise(level: Floats, variation: Floats) -> Floats:
 
 @dataclass
 class Projection:
-    """The units of a tile on one set of rows. The last axis of every array is the unit."""
+    """The units of a tile on one set of rows. The last axis of every array is the unit.
 
-    observed: Mask  # of length one along units if all have the same rows; so are the bases
-    bases: Bases
-    residuals: Floats
-    loadings: Floats
+    Nothing is computed until it is asked for. The first request brings all the small arrays with
+    it, so ask first for any residuals, bases or subdiagonal sums.
+    """
+
+    observed: Mask  # of length one along units if all have the same rows; so may be the bases
+    units: Units
     absorbed: Floats | float = 0.0  # sums of squares that period effects took beforehand
-    columns: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))  # behind the bases
+    _found: Projected | None = field(default=None, repr=False)
+
+    def _projected(self, with_rows: bool = False, with_subdiagonals: bool = False) -> Any:
+        if self._found is None or (with_rows and self._found.residuals is None):
+            self._found = project(self.units, with_rows, with_subdiagonals)
+        return self._found
+
+    def with_residuals(self, residuals: Floats) -> "Projection":
+        """The same bases and loadings, with other residuals and their products."""
+        found = self._projected(with_rows=True)
+        return replace(
+            self, _found=found._replace(residuals=residuals, products=cross_products(residuals))
+        )
+
+    @property
+    def columns(self) -> Floats:
+        """Those behind the bases."""
+        return np.asarray(self.units.columns)
 
     @cached_property
+    def bases(self) -> Bases:
+        found = self._projected(with_rows=True)
+        return Bases(found.bases, found.rank)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self._projected(with_rows=True).residuals
+
+    @cached_property
+    def subdiagonal_sums(self) -> Floats:
+        sums = self._projected(with_subdiagonals=True).subdiagonals
+        return subdiagonal_sums(self.bases.columns) if sums is None else sums
+
+    @property
+    def loadings(self) -> Floats:
+        return self._projected().loadings
+
+    @property
     def products(self) -> Floats:
-        return cross_products(self.residuals)
+        return self._projected().products
 
     @cached_property
     def n_periods(self) -> Floats:
-        counts = self.observed.sum(axis=0, dtype=np.int32).astype(np.float64)
-        return np.broadcast_to(counts, self.residuals.shape[-1:])
+        counts = row_counts(self.observed).astype(np.float64)
+        return np.broadcast_to(counts, self.units.series[0].shape[-1:])
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
-        return self.n_periods - self.bases.rank
+        return self.n_periods - self._projected().rank
 
     @cached_property
     def variation(self) -> Floats:
         """Each series' sum of squares around the unit's mean."""
         explained = np.einsum("kcn,kcn->kn", self.loadings[:, 1:], self.loadings[:, 1:])
-        return self.absorbed + explained + self.products[pair_index(len(self.residuals)).diagonal()]
+        return self.absorbed + explained + self.products[pair_index(len(explained)).diagonal()]
 
     @cached_property
     def noise(self) -> Floats:
@@ -87,7 +128,7 @@ class Pieces:
     sample: Sample
     weights: Floats | None = None
     roots: Floats | None = None  # (period, piece), of the weights relative to the piece's first
-    columns: Floats | None = None  # (column, period, piece), unless they are the design's basis
+    columns: Columns | None = None  # (column, period, piece), unless they are the design's basis
     movers: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # the further pieces' units
     cells: Ints | None = None  # which of the design's bases each piece has, if it has several
     unserved: Mask | None = None  # the pieces for which it has none
@@ -156,17 +197,15 @@ class Design:
             [values * roots for values in series], np.broadcast_to(observed, roots.shape)
         )
         columns = self.basis[..., np.newaxis] if pieces.columns is None else pieces.columns
-        return replace(pieces, sample=sample, weights=first, roots=roots, columns=columns * roots)
+        return replace(
+            pieces, sample=sample, weights=first, roots=roots, columns=np.asarray(columns) * roots
+        )
 
-    def project(self, sample: Sample, columns: Floats | None = None) -> Projection:
+    def project(self, sample: Sample, columns: Columns | None = None) -> Projection:
         is_shared = columns is None and np.array_equal(sample.observed, self.active[:, np.newaxis])
         columns = self.basis[..., np.newaxis] if columns is None else columns
-        if is_shared:
-            bases = Bases(columns, np.array([float(len(self.basis))]))
-        else:
-            bases = unit_bases(columns, sample.observed)
-        residuals, loadings = project_out(sample.series, bases.columns)
-        return Projection(sample.observed, bases, residuals, loadings, columns=columns)
+        units = Units(sample.series, columns, None if is_shared else sample.observed)
+        return Projection(sample.observed, units)
 
     def checks(self, tile: Tile, pieces: Pieces, projection: Projection, used: Mask) -> Any:
         """Further sums of the second pass, which end up as `UnitCounts.own`."""
@@ -177,7 +216,7 @@ class Design:
         """What each of the `projections` counts for in the estimate."""
         return (2.0, -0.5, -0.5) if self.correction == "jackknife" else (1.0,)
 
-    def projections(self, sample: Sample, columns: Floats | None = None) -> list[Projection]:
+    def projections(self, sample: Sample, columns: Columns | None = None) -> list[Projection]:
         """The projection, or those that the correction asks for."""
         if self.correction is None:
             return [self.project(sample, columns)]
@@ -187,7 +226,7 @@ class Design:
             early = count <= count[-1] // 2
             parts = (sample, *map(sample.where, (early, ~early)))
             return [self.project(part, columns) for part in parts]
-        columns = self.basis[..., np.newaxis] if columns is None else columns
+        columns = self.basis[..., np.newaxis] if columns is None else np.asarray(columns)
         return [self._recursive_projection(sample, columns, sample.observed & (count > 1))]
 
     def _recursive_projection(

@@ -1,7 +1,6 @@
 """Pooled least squares on the projected units (Pesaran 2006; Zhou and Zhang 2016)."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from xpanel.arrays import AnyArray, Floats
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.linear.design import Projection
 from xpanel.fitting.linear.identification import UnitCounts
-from xpanel.fitting.linear.regression import Regression, Term, slope_terms
+from xpanel.fitting.linear.regression import Regression, SharedEquations, Term
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
 
 
@@ -43,10 +42,11 @@ class Pooled(Regression):
     def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
         multipliers, equations = self.design.multipliers, []
         for times, part in zip(multipliers, np.split(total, len(multipliers)), strict=True):
-            products = part[pair_index(self.n_regressors + 1)][..., np.newaxis]
-            bread = scaled_inverse(products[1:, 1:, 0])
+            products = part[pair_index(self.n_regressors + 1)]
+            bread = scaled_inverse(products[1:, 1:])
+            first, residual = np.pad(bread, [(0, 0), (1, 0)]), -bread @ products[1:, 0]
             equations.append(
-                partial(slope_terms, times * bread[..., None], bread @ products[1:, 0])
+                SharedEquations(times * first, np.append(1.0, residual), np.zeros(len(bread)))
             )
         return list(equations)
 

@@ -16,6 +16,7 @@ from xpanel.fitting.estimator import Contributions, FittedRows, Refit, Solution
 from xpanel.fitting.linear.design import Design, Pieces, Projection
 from xpanel.fitting.linear.identification import UnitCounts, Variation
 from xpanel.kernels.moments import least_squares, pair_index
+from xpanel.kernels.projection import project_out
 from xpanel.model.sample import Sample
 
 # The projection to regress on, and (regressor, unit): each unit's part in a bias correction.
@@ -46,6 +47,33 @@ def _combined(weights: Floats, values: Floats) -> Floats:
     if weights.shape[-1] == 1:
         return np.tensordot(weights[..., 0], values, axes=1)
     return np.einsum("ksn,stn->ktn", weights, values)
+
+
+@dataclass(frozen=True)
+class SharedEquations:
+    """k equations that are the same function of every unit's projection.
+
+    Each is the product of two combinations of the residuals, plus its `effect` times the sum of
+    the subdiagonals of the projection matrix, which count for 1, `decay`, its square and so on.
+    """
+
+    first: Floats  # (k, series)
+    second: Floats  # (series,)
+    effects: Floats
+    decay: float = 0.0
+
+    def __call__(self, projection: Projection) -> list[Term]:
+        terms = product_terms(projection, self.first[..., None], self.second[None, :, None])
+        if not self.effects.any():
+            return terms
+        bases = projection.bases.columns
+        powers, periods = self.decay ** np.arange(bases.shape[1]), np.arange(bases.shape[1])
+        weights = np.append(0.0, powers)[np.abs(periods[:, np.newaxis] - periods)]
+        moved, _ = project_out(list(weights @ bases * projection.observed), bases)
+        loadings = np.einsum("k,cd->ckd", self.effects, np.eye(len(bases)))[..., np.newaxis]
+        return terms + [
+            Term(s[np.newaxis], own) for s, own in zip(moved[1:], loadings[1:], strict=True)
+        ]
 
 
 def slope_terms(bread: Floats, params: Floats, projection: Projection) -> list[Term]:

@@ -9,7 +9,7 @@ from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.fitting.linear.cells import Cells
 from xpanel.fitting.linear.design import Design, Projection, Wording
-from xpanel.kernels.projection import Bases, project_out
+from xpanel.kernels.projection import Columns, Units
 from xpanel.model.sample import Sample, masked
 
 
@@ -48,14 +48,14 @@ class WithinDesign(Design):
         pairs = zip(sample.series, self.effects.values, strict=True)
         return masked([values - cells.spread(by, places) for values, by in pairs], sample.observed)
 
-    def project(self, sample: Sample, columns: Floats | None = None) -> Projection:
+    def project(self, sample: Sample, columns: Columns | None = None) -> Projection:
         projection = self._project(sample, columns)
         if self.effects is None:
             return projection
         absorbed = np.outer(self.effects.mean_squares, projection.n_periods)
         return replace(projection, absorbed=absorbed)
 
-    def _project(self, sample: Sample, columns: Floats | None) -> Projection:
+    def _project(self, sample: Sample, columns: Columns | None) -> Projection:
         return super().project(sample, columns)
 
 
@@ -69,7 +69,6 @@ class FactorDesign(WithinDesign):
         "mean_group=False",
     )
 
-    def _project(self, sample: Sample, columns: Floats | None) -> Projection:
+    def _project(self, sample: Sample, columns: Columns | None) -> Projection:
         # A unit has every period or is zero throughout, so one basis serves all.
-        bases = Bases(self.basis[..., np.newaxis], np.array([float(len(self.basis))]))
-        return Projection(sample.observed, bases, *project_out(sample.series, bases.columns))
+        return Projection(sample.observed, Units(sample.series, self.basis[..., np.newaxis], None))

@@ -3,7 +3,7 @@
 Each regressor loses what a change in the factors and period effects could take from it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +68,7 @@ class Linearised(Pooled):
         absorbed = list(self.responses.mT @ parts.loadings * projection.observed)
         regressors = projection.residuals[1:] - project_out(absorbed, projection.bases.columns)[0]
         outcome = parts.errors + np.tensordot(self.point.params, regressors, axes=1)
-        return replace(projection, residuals=np.vstack([[outcome], regressors]))
+        return projection.with_residuals(np.vstack([[outcome], regressors]))
 
     def solve(self, total: Floats) -> Solution:
         """One more step of Newton's, with the Hessian in place of the regression's own matrix."""

@@ -1,0 +1,114 @@
+"""The compiled kernels as functions of arrays. Shapes are checked here, since they check none."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from xpanel.arrays import AnyArray, Floats, Ints
+from xpanel.kernels.compiled import LANES, loops
+from xpanel.kernels.moments import n_pairs
+from xpanel.kernels.projection import Picked, Projected, Units
+
+_NONE = np.empty(0, np.int64)
+
+
+def transposed(values: AnyArray) -> AnyArray:
+    """For a contiguous (unit, period) array of eight bytes a cell."""
+    out = np.empty(values.shape[::-1], values.dtype)
+    loops.transpose(values.view(np.int64), out.view(np.int64))
+    return out
+
+
+def project(units: Units, with_rows: bool, with_subdiagonals: bool) -> Projected:
+    arguments, _alive = _arguments(units)
+    (n_periods, n_units), n_series = units.series[0].shape, len(units.series)
+    n_columns, is_shared = len(units.columns), units.observed is None
+    with_bases = with_rows and not is_shared
+    shapes = [
+        (),
+        (n_pairs(n_series),),
+        (n_series, n_columns),
+        ((n_periods - 1) * with_subdiagonals,),
+        (n_series * with_rows, n_periods),
+        (n_columns * with_bases, n_periods),
+    ]
+    outputs = [np.empty((*shape, n_units)) for shape in shapes]
+    loops.project(*arguments, *(_rows([out.reshape(-1, n_units)]) for out in outputs))
+    rank, products, loadings, subdiagonals, residuals, bases = outputs
+    return Projected(
+        rank[:1] if is_shared else rank,
+        products,
+        loadings,
+        subdiagonals if with_subdiagonals else None,
+        residuals if with_rows else None,
+        bases if with_bases else np.asarray(units.columns) if is_shared else None,
+    )
+
+
+def add_slopes(
+    units: Units, weights: Floats, mixes: Floats, effects: Floats, decay: float, out: Floats
+) -> None:
+    """As `SharedEquations` has them, into `out`: (cell, k, column, period)."""
+    arguments, _alive = _arguments(units)
+    weights = np.ascontiguousarray(weights, np.float64)
+    n_cells, k, count, n_periods = out.shape
+    n_columns, table = len(units.columns), arguments[3]
+    assert weights.shape == units.series[0].shape[1:] and mixes.shape == (k + 1, len(units.series))
+    assert (n_cells, n_periods) == table.shape[::2] and count <= n_columns and len(effects) == k
+    assert out.flags.c_contiguous
+    sizes = ((k + 1) * n_periods, (k + 1) * n_columns, count * n_periods, k * count * n_periods)
+    loops.add_slopes(
+        *arguments,
+        weights.ctypes.data,
+        *map(np.ascontiguousarray, (mixes, effects)),
+        decay,
+        *_work(*sizes),
+        out.reshape(n_cells, -1),
+        bool(effects.any()),
+    )
+
+
+def _arguments(units: Units) -> tuple[tuple[Any, ...], list[AnyArray]]:
+    """What the kernels begin with, and the arrays that must outlive their addresses."""
+    shape = n_periods, n_units = units.series[0].shape
+    series = [_by_row(values, shape, np.float64) for values in units.series]
+    observed = [] if units.observed is None else [_by_row(units.observed, shape, np.bool_)]
+    if isinstance(units.columns, Picked):
+        table, cells = units.columns.table, np.ascontiguousarray(units.columns.cells, np.int64)
+    else:
+        table = units.columns.transpose(2, 0, 1)
+        cells = np.arange(n_units) if len(table) > 1 else _NONE
+    assert n_units >= LANES and table.shape[2] == n_periods and len(cells) in (0, n_units)
+    assert not len(cells) or (observed and cells.min() >= 0 and cells.max() < len(table))
+    n_series, n_columns = len(series), table.shape[1]
+    work = _work(
+        n_periods,
+        n_columns * n_periods,
+        n_columns**2,
+        n_series * n_periods,
+        max(n_series, n_columns) * n_columns,
+    )
+    return (n_units, _rows(series), _rows(observed), table, cells, *work), [*series, *observed]
+
+
+def _by_row(values: AnyArray, shape: tuple[int, ...], dtype: type) -> AnyArray:
+    if values.shape == shape and values.dtype == dtype and values.strides[1] == values.itemsize:
+        return values
+    return np.ascontiguousarray(np.broadcast_to(values, shape), dtype)
+
+
+def _rows(arrays: Sequence[AnyArray]) -> Ints:
+    rows = [a.ctypes.data + a.strides[0] * np.arange(len(a)) for a in arrays if len(a)]
+    return np.concatenate(rows) if len(rows) > 1 else rows[0] if rows else _NONE
+
+
+def _work(*n_rows: int) -> list[Floats]:
+    """Arrays of zeros, (row, lane), whose rows start where the lines of the cache do."""
+    memory = np.zeros((sum(n_rows) + 1) * LANES)
+    rest = memory[-memory.ctypes.data % 64 // 8 :][: sum(n_rows) * LANES].reshape(-1, LANES)
+    arrays = []
+    for size in n_rows:
+        arrays.append(rest[:size])
+        rest = rest[size:]
+    return arrays

@@ -1,0 +1,207 @@
+"""The kernels themselves. They take LANES units at a time, whose rows stay in the first cache.
+
+Work arrays are (row, lane). A list of `rows` holds the address of each row of some (row, unit)
+arrays, so that one compilation serves any number of series, wherever they lie.
+"""
+
+# mypy: ignore-errors
+
+from numba import boolean, float64, int64
+
+from xpanel.kernels.compiled import LANES
+from xpanel.kernels.compiled.building import array, inlined, kernel
+from xpanel.kernels.compiled.lanes import each, get, if_above, put, read, read_flags, root, write
+from xpanel.kernels.projection import RANK_TOLERANCE
+
+_ROWS, _WORK = array(int64, 1), array(float64, 2, out=True)
+_UNITS = (int64, _ROWS, _ROWS, array(float64, 3, "A"), array(int64, 1), *[_WORK] * 5)
+
+
+@inlined
+def _dot(left, i, right, j, length):
+    total = each(0.0)
+    for t in range(length):
+        total = total + get(left, i + t) * get(right, j + t)
+    return total
+
+
+@inlined
+def _subtract(target, i, times, source, j, length):
+    for t in range(length):
+        put(target, i + t, get(target, i + t) - times * get(source, j + t))
+
+
+@inlined
+def _scale(target, i, times, length):
+    for t in range(length):
+        put(target, i + t, get(target, i + t) * times)
+
+
+@inlined
+def _make_bases(first, observed, table, cells, mask, bases, triangle):
+    """As `unit_bases`, and gives the rank. The triangle's diagonal is inverted, or zero.
+
+    Without `observed`, the table's one basis serves as it is.
+    """
+    _, n_columns, n_periods = table.shape
+    for t in range(n_periods):
+        put(mask, t, read_flags(observed[t] + first) if len(observed) else each(1.0))
+    for lane in range(LANES if len(cells) else 0):
+        cell = cells[first + lane]
+        for c in range(n_columns):
+            for t in range(n_periods):
+                bases[c * n_periods + t, lane] = table[cell, c, t]
+    for c in range(n_columns):
+        for t in range(n_periods):
+            column = get(bases, c * n_periods + t) if len(cells) else each(table[0, c, t])
+            put(bases, c * n_periods + t, column * get(mask, t))
+    rank, one, least = each(0.0), each(1.0), each(RANK_TOLERANCE)
+    for c in range(n_columns):
+        own = c * n_periods
+        length = root(_dot(bases, own, bases, own, n_periods))
+        inverse = if_above(length, least, one / length)
+        rank = rank + if_above(length, least, one)
+        put(triangle, c * n_columns + c, inverse)
+        _scale(bases, own, inverse, n_periods)
+        for later in range(c + 1, n_columns):
+            loading = _dot(bases, own, bases, later * n_periods, n_periods)
+            put(triangle, c * n_columns + later, loading)
+            _subtract(bases, later * n_periods, loading, bases, own, n_periods)
+    return rank
+
+
+@inlined
+def _project(rest, n_series, n_periods, bases, loadings):
+    n_columns = len(bases) // n_periods
+    for c in range(n_columns):
+        for s in range(n_series):
+            loading = _dot(bases, c * n_periods, rest, s * n_periods, n_periods)
+            put(loadings, s * n_columns + c, loading)
+            _subtract(rest, s * n_periods, loading, bases, c * n_periods, n_periods)
+
+
+@inlined
+def _copy(work, rows, first):
+    for row in range(len(rows)):
+        write(rows[row] + 8 * first, get(work, row))
+
+
+@kernel(*_UNITS, *[_ROWS] * 6)
+def project(
+    n_units, series, observed, table, cells, mask, bases, triangle, rest, loadings,
+    to_rank, to_products, to_loadings, to_subdiagonals, to_residuals, to_bases,
+):  # fmt: skip
+    _, n_columns, n_periods = table.shape
+    n_series, rank = len(series) // n_periods, each(0.0)
+    for start in range(0, n_units, LANES):
+        first = min(start, n_units - LANES)  # the last lanes overlap those before
+        if len(observed) or not start:
+            rank = _make_bases(first, observed, table, cells, mask, bases, triangle)
+        for row in range(len(series)):
+            put(rest, row, read(series[row] + 8 * first))
+        _project(rest, n_series, n_periods, bases, loadings)
+        write(to_rank[0] + 8 * first, rank)
+        pair = 0
+        for i in range(n_series):
+            for j in range(i, n_series):
+                product = _dot(rest, i * n_periods, rest, j * n_periods, n_periods)
+                write(to_products[pair] + 8 * first, product)
+                pair += 1
+        for lag in range(1, len(to_subdiagonals) + 1):
+            total = each(0.0)
+            for c in range(n_columns):
+                own = c * n_periods
+                total = total + _dot(bases, own + lag, bases, own, n_periods - lag)
+            write(to_subdiagonals[lag - 1] + 8 * first, total)
+        _copy(loadings, to_loadings, first)
+        _copy(rest, to_residuals, first)
+        _copy(bases, to_bases, first)
+
+
+@inlined
+def _on_columns(values, offset, length, triangle, n_columns, count):
+    """As `on_columns`, in place, for `count` runs of rows that go with the last columns."""
+    skipped = n_columns - count
+    for c in range(count - 1, -1, -1):
+        own = offset + c * length
+        _scale(values, own, get(triangle, (skipped + c) * (n_columns + 1)), length)
+        for b in range(c):
+            times = get(triangle, (skipped + b) * n_columns + skipped + c)
+            _subtract(values, offset + b * length, times, values, own, length)
+
+
+@inlined
+def _combine(target, offset, weights, k, source, length):
+    for t in range(length):
+        total = each(0.0)
+        for s in range(weights.shape[1]):
+            total = total + each(weights[k, s]) * get(source, s * length + t)
+        put(target, offset + t, total)
+
+
+@inlined
+def _smooth(target, i, source, j, mask, decay):
+    """Each period gets the sum of the others, times `decay` for each period that lies between."""
+    n_periods, past, future = len(mask), each(0.0), each(0.0)
+    for t in range(n_periods):
+        put(target, i + t, past)
+        past = get(source, j + t) + decay * past
+    for t in range(n_periods - 1, -1, -1):
+        put(target, i + t, (get(target, i + t) + future) * get(mask, t))
+        future = get(source, j + t) + decay * future
+
+
+@kernel(*_UNITS, int64, array(float64, 2), array(float64, 1), float64, *[_WORK] * 5, boolean)
+def add_slopes(
+    n_units, series, observed, table, cells, mask, bases, triangle, rest, loadings,
+    weights, mixes, effects, decay, mixed, on, moved, sums, out, has_effects,
+):  # fmt: skip
+    """`mixes` ends with the combination that each of the others is multiplied by."""
+    _, n_columns, n_periods = table.shape
+    n_series, last, count = mixes.shape[1], len(effects), len(moved) // n_periods
+    skipped = n_columns - count
+    for start in range(0, n_units, LANES):
+        first = min(start, n_units - LANES)
+        if len(observed) or not start:
+            _make_bases(first, observed, table, cells, mask, bases, triangle)
+            if has_effects:
+                for c in range(count):
+                    own = (skipped + c) * n_periods
+                    _smooth(moved, c * n_periods, bases, own, mask, each(decay))
+                _project(moved, count, n_periods, bases, loadings)
+                _on_columns(moved, 0, n_periods, triangle, n_columns, count)
+        for row in range(len(series)):
+            put(rest, row, read(series[row] + 8 * first))
+        _project(rest, n_series, n_periods, bases, loadings)
+        for k in range(last + 1):
+            _combine(mixed, k * n_periods, mixes, k, rest, n_periods)
+            _combine(on, k * n_columns, mixes, k, loadings, n_columns)
+            _on_columns(on, k * n_columns + skipped, 1, triangle, n_columns, count)
+        weight = read(weights + 8 * first)
+        for k in range(last):
+            effect = weight * each(effects[k])
+            for c in range(count):
+                own = weight * get(on, k * n_columns + skipped + c)
+                other = weight * get(on, last * n_columns + skipped + c)
+                for t in range(n_periods):
+                    row = (k * count + c) * n_periods + t
+                    total = get(sums, row) + effect * get(moved, c * n_periods + t)
+                    total = total - other * get(mixed, k * n_periods + t)
+                    put(sums, row, total - own * get(mixed, last * n_periods + t))
+        if len(cells) or start + 2 * LANES > n_units:
+            for lane in range(start - first, LANES):  # the others have been counted
+                cell = cells[first + lane] if len(cells) else 0
+                for row in range(len(sums)):
+                    out[cell, row] += sums[row, lane]
+            for row in range(len(sums)):
+                put(sums, row, each(0.0))
+
+
+@kernel(array(int64, 2), array(int64, 2, out=True))
+def transpose(source, out):
+    n_units, n_periods = source.shape
+    for start in range(0, n_units, LANES):
+        first = min(start, n_units - LANES)
+        for t in range(n_periods):
+            for lane in range(LANES):
+                out[t, max(first, 0) + lane] = source[max(first, 0) + lane, t]
