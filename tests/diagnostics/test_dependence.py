@@ -118,7 +118,7 @@ def test_several_variables_share_their_reads(options, n_reads, tmp_path):
     [
         ({"by": "oil"}, "same for all units"),
         ({"by": "grop"}, "Did you mean 'group'"),
-        ({"by": 3}, "names a variable"),
+        ({"by": 3}, "names variables"),
         ({"by": "unit"}, "No two units"),
         ({"by": "one", "method": "excess"}, "one group"),
         ({"by": "group", "method": "cdw"}, "takes no by="),

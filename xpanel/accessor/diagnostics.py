@@ -7,7 +7,7 @@ from typing import Any
 from xpanel.accessor.base import Methods
 from xpanel.accessor.shared import with_where
 from xpanel.data.parts import Part
-from xpanel.diagnostics import cointegration, dependence, factor_count, slopes, unit_root
+from xpanel.diagnostics import cointegration, dependence, exponent, factor_count, slopes, unit_root
 from xpanel.errors import FormulaError
 from xpanel.estimators.cce.averaging import AverageLags, Averaging
 from xpanel.estimators.pc.count import NFactors
@@ -36,9 +36,10 @@ class DiagnosticMethods(Methods):
             A name or a term, such as "log(y)". The default is the outcome of `ds.attrs["formula"]`.
             With several, or a formula, the result's `tests` has the test of each.
         method
-            "cd"; "cdw", which first gives each unit a random sign; "cd*", which first removes
-            `n_factors` principal components and needs a balanced panel; or, with `by`, "excess",
-            which asks whether units are more correlated within groups than across them.
+            "cd"; "cdw", which first gives each unit a random sign; "cdw+", which adds the large
+            correlations to that; "cd*", which first removes `n_factors` principal components and
+            needs a balanced panel; or, with `by`, "excess", which asks whether units are more
+            correlated within groups than across them.
         seed
             The seed of the test's random numbers.
         by
@@ -52,6 +53,27 @@ class DiagnosticMethods(Methods):
     def _cd_test_of_residuals(self, name: str, part: Part | None, **options: Any) -> TestResult:
         """For `Result.cd_test`, which lies in a layer below the diagnostics."""
         return dependence.cd_test(replace(self._panel(), part=part), self._terms(name), **options)
+
+    @with_where
+    def exponent(
+        self, variable: str | None = None, *, n_factors: int = 4, standardize: bool = False
+    ) -> TestResult:
+        """The exponent of a variable's cross-sectional dependence (Bailey, Kapetanios and Pesaran
+        2016), in a balanced panel. For residuals, see `Result.exponent`.
+
+        The estimate is the result's `statistic`, and its error is `statistics["std_error"]`.
+
+        Parameters
+        ----------
+        n_factors
+            How many principal components the bias correction takes out of the average.
+        standardize
+            Scale each unit's series to variance one first.
+        """
+        return exponent.of_variable(self._panel(), self._term(variable), n_factors, standardize)
+
+    def _exponent_of_residuals(self, name: str, part: Part | None) -> TestResult:
+        return exponent.of_residuals(replace(self._panel(), part=part), self._term(name))
 
     @with_where
     def n_factors(

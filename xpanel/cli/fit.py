@@ -26,7 +26,7 @@ def _method_flags() -> dict[str, click.Option]:
             users.setdefault(flag.help or next(iter(users), ""), []).append(method)
     for name, flag in flags.items():
         flag.help = " ".join(f"{text} [{', '.join(of)}]" for text, of in meanings[name].items())
-    residual_test = "Also test the residuals: cd, cdw, cd*, or auto for the one that suits the fit."
+    residual_test = "Also test the residuals: cd, cdw, cdw+, cd*, or auto for what suits the fit."
     wild_test = 'Also test a restriction, such as "x = 0", by the wild cluster bootstrap.'
     return flags | {
         "cd_test": click.Option(["--cd-test"], help=residual_test),

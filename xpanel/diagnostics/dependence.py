@@ -1,8 +1,10 @@
-"""Tests of cross-sectional dependence: CD (Pesaran 2015), CDw (Juodis and Reese 2022) and CD*
-(Pesaran and Xie 2021). A sum of correlations over pairs of units is a sum of squares over periods.
+"""Tests of cross-sectional dependence: CD (Pesaran 2015), CDw and CDw+ (Juodis and Reese 2022) and
+CD* (Pesaran and Xie 2021).
+
+A sum of correlations over pairs of units is a sum of squares over periods.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
@@ -12,13 +14,16 @@ from scipy.special import ndtr
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
-from xpanel.diagnostics.group_dependence import Grouping, read_grouping, within_groups
-from xpanel.diagnostics.scores import Scores
+from xpanel.diagnostics import pairs
+from xpanel.diagnostics.group_dependence import within_groups
+from xpanel.diagnostics.scores import Scores, left_out_notes
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, listed, require_choice, require_count, warn
 from xpanel.estimators.pc.count import Count, NFactors, choose, read_count, require_rank
 from xpanel.estimators.pc.model import STALLED
 from xpanel.estimators.pc.moments import Moments, fits_whole, outer_sums
+from xpanel.fitting.groupings import Grouping, read_grouping
+from xpanel.fitting.linear.pair_variance import Covariances
 from xpanel.fitting.row_counts import RowCounts, usable_rows
 from xpanel.kernels.components import NEGLIGIBLE
 from xpanel.model.expressions import variable_names
@@ -26,14 +31,12 @@ from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
 from xpanel.results.inference import TestResult
 
-CdMethod: TypeAlias = Literal["cd", "cdw", "cd*", "excess"]
+CdMethod: TypeAlias = Literal["cd", "cdw", "cdw+", "cd*", "excess"]
 
-MAX_PAIRWISE_UNITS = 5_000
-_MAX_PAIRWISE_CELLS = 20_000_000
-_PAIRWISE_BLOCK = 500
+_MAX_COVARIANCE_PERIODS = 500
 _LEAST_SCALE = 0.1  # of CD*'s 1 - theta, below which it is mostly noise
 _NAMES = {"cd": "CD test (Pesaran)", "cdw": "CDw test (Juodis and Reese)"}
-_NAMES |= {"cd*": "CD* test (Pesaran and Xie)"}
+_NAMES |= {"cdw+": "CDw+ test (Juodis and Reese)", "cd*": "CD* test (Pesaran and Xie)"}
 
 
 class _Outcome(NamedTuple):
@@ -41,6 +44,14 @@ class _Outcome(NamedTuple):
     details: dict[str, str]
     statistics: dict[str, float]
     warnings: list[str]
+    remarks: Sequence[str] = ()
+
+
+class _Sums(NamedTuple):
+    counts: RowCounts
+    by_period: Floats
+    gram: Floats | None  # for CD*
+    covariances: Covariances | None  # for CDw
 
 
 def cd_test(
@@ -51,11 +62,14 @@ def cd_test(
     seed: int,
     by: str | Sequence[str] | None = None,
     removed: Sequence[Grouping] = (),
+    pair_variance: Callable[[], float] | None = None,
 ) -> TestResult:
-    """`removed` are the groupings whose shocks a fit has taken out, if the terms are residuals."""
+    """For a fit's residuals, `removed` are the groupings whose shocks it has taken out, and
+    `pair_variance` allows for its projection.
+    """
     require_choice("method", method, get_args(CdMethod))
     require_count("seed", seed)
-    signs = seed if method == "cdw" else None
+    signs = seed if method in ("cdw", "cdw+") else None
     every = [Scores(term, usable_rows(panel, [term]), signs) for term in dict.fromkeys(terms)]
     if method == "cd*":
         for scores in every:
@@ -65,14 +79,20 @@ def cd_test(
     if by is not None:
         if method not in ("cd", "excess"):
             raise ModelError(f"method={method!r} takes no by=. Use 'excess' or 'cd' within groups.")
-        tests = within_groups(panel, every, read_grouping(panel, by), method == "excess", removed)
+        tests = within_groups(
+            panel, every, read_grouping(panel, by, "by"), method == "excess", removed
+        )
     elif method == "excess":
         raise ModelError("method='excess' compares groups. Name them, as in by='industry'.")
     else:
+        for scores in every if method == "cdw+" else ():
+            _screening_level(panel, panel.n_units, scores.n_rows)
         source = Source(panel, variable_names(*(term.expression for term in terms)))
         found = source.reduce(partial(_sums, every, method == "cd*"), "Correlations")
-        pairs = zip(every, found, strict=True)
-        tests = [_test(source, scores, method, n_factors, *sums) for scores, sums in pairs]
+        tests = [
+            _test(source, scores, method, n_factors, sums, pair_variance)
+            for scores, sums in zip(every, found, strict=True)
+        ]
     if len(tests) == 1:
         return tests[0]
     return _jointly({scores.term.label: test for scores, test in zip(every, tests, strict=True)})
@@ -96,11 +116,10 @@ def _test(
     scores: Scores,
     method: CdMethod,
     n_factors: NFactors,
-    counts: RowCounts,
-    sums: Floats,
-    gram: Floats | None,
+    sums: _Sums,
+    pair_variance: Callable[[], float] | None,
 ) -> TestResult:
-    panel, term, rows, seed = source.panel, scores.term, scores.rows, scores.seed
+    panel, term, rows, counts = source.panel, scores.term, scores.rows, sums.counts
     if counts.n_units < 2:
         raise ModelError(
             f"{term.label!r} varies over time in {counts.n_units} of the units, so there is no "
@@ -110,19 +129,18 @@ def _test(
     if method == "cd*":
         counts.require_balance("cd*", panel, rows)
         totals = np.full((1, 1), float(counts.nobs))
-        moments = Moments.of(source, scores, counts, totals, gram)
+        moments = Moments.of(source, scores, counts, totals, sums.gram)
         outcome, null = _corrected(source, scores, moments, n_factors), f"{null} beyond the factors"
+    elif method == "cd":
+        outcome = _plain(source, scores, counts, sums.by_period)
     else:
-        outcome = _plain(source, scores, counts, sums)
-    notes = outcome.warnings
-    if left_out := panel.n_units - counts.n_units:
-        notes.append(
-            f"Of the {panel.n_units:,} units, {left_out:,} are left out as empty or constant."
-        )
+        outcome = _weighted(scores, sums, pair_variance)
+        outcome = _enhanced(source, scores, counts, outcome) if method == "cdw+" else outcome
+    notes = [*outcome.warnings, *left_out_notes(panel, counts)]
     for note in notes:
         warn(note)
     details = {"Units": f"{counts.n_units:,}", "Periods": counts.span(panel, rows)}
-    details |= outcome.details | ({"Signs": f"random, seed {seed}"} if method == "cdw" else {})
+    details, notes = details | outcome.details, [*notes, *outcome.remarks]
     pvalue = float(2 * ndtr(-abs(outcome.statistic)))
     statistics = {"n_units": counts.n_units, "nobs": counts.nobs} | outcome.statistics
     return TestResult(
@@ -130,63 +148,75 @@ def _test(
     )
 
 
-def _sums(
-    every: list[Scores], finds_factors: bool, tile: Tile
-) -> list[tuple[RowCounts, Floats, Floats | None]]:
+def _sums(every: list[Scores], finds_factors: bool, tile: Tile) -> list[_Sums]:
     evaluator, found = Evaluator(tile), []
     for scores in every:
         values, observed = scores.of(evaluator, tile)
-        with_gram = finds_factors and fits_whole(1, scores.n_rows)
-        gram = outer_sums(values[np.newaxis])[1] if with_gram else None
-        found.append((RowCounts.of(observed, evaluator, scores.term), values.sum(axis=1), gram))
+        gram = covariances = None
+        if finds_factors and fits_whole(1, scores.n_rows):
+            gram = outer_sums(values[np.newaxis])[1]
+        if scores.seed is not None and scores.n_rows <= _MAX_COVARIANCE_PERIODS:
+            covariances = Covariances.of_demeaned(observed)
+        counts = RowCounts.of(observed, evaluator, scores.term)
+        found.append(_Sums(counts, values.sum(axis=1), gram, covariances))
     return found
 
 
-def _from_sums(sums: Floats, by_period: Floats) -> float:
+def _from_sums(sums: Floats, by_period: Floats, variance: float | None = None) -> float:
     """A unit's squared scores add up to its number of rows."""
     if not (n_pairs := by_period @ (by_period - 1)):
         raise ModelError("No two units share a period, so none can be correlated.")
-    return float((sums @ sums - by_period.sum()) / np.sqrt(2 * n_pairs))
+    return float((sums @ sums - by_period.sum()) / np.sqrt(variance or 2 * n_pairs))
+
+
+def _form(counts: RowCounts) -> dict[str, str]:
+    own = "" if counts.is_balanced else ", each unit standardised over its own periods"
+    return {"Correlations": f"all pairs of units{own}"}
 
 
 def _plain(source: Source, scores: Scores, counts: RowCounts, sums: Floats) -> _Outcome:
-    n_units = source.panel.n_units
-    is_small = n_units <= MAX_PAIRWISE_UNITS and n_units * len(sums) <= _MAX_PAIRWISE_CELLS
-    if is_small and not counts.is_balanced:
-        statistic = _pairwise(np.asarray(source.map(scores.with_missing, len(sums))))
-        form = "each pair of units over the periods that they share"
-    else:
-        statistic = _from_sums(sums, counts.by_period.astype(np.float64))
-        form = "all pairs of units"
-        if not counts.is_balanced:
-            form += ", each unit standardised over its own periods"
-    return _Outcome(statistic, {"Correlations": form}, {}, [])
-
-
-def _pairwise(scores: Floats) -> float:
-    """From (unit, period), in blocks of pairs. A pair needs two periods in which both vary."""
+    if counts.is_balanced or not pairs.are_few(source.panel.n_units, scores.n_rows):
+        return _Outcome(_from_sums(sums, counts.by_period.astype(float)), _form(counts), {}, [])
     total, n_pairs = 0.0, 0
-    for first in range(0, len(scores), _PAIRWISE_BLOCK):
-        has, values, squares = _powers(scores[first : first + _PAIRWISE_BLOCK])
-        for second in range(first, len(scores), _PAIRWISE_BLOCK):
-            other_has, others, other_squares = _powers(scores[second : second + _PAIRWISE_BLOCK])
-            lengths = np.maximum(has @ other_has.T, 1)
-            sums, other_sums = values @ other_has.T, has @ others.T
-            spread = squares @ other_has.T - sums**2 / lengths
-            other_spread = has @ other_squares.T - other_sums**2 / lengths
-            usable = np.minimum(spread, other_spread) > NEGLIGIBLE * len(has.T) * lengths
-            usable = np.triu(usable, 1) if first == second else usable
-            products = (values @ others.T - sums * other_sums / lengths)[usable]
-            total += float(products @ np.sqrt(lengths[usable] / (spread * other_spread)[usable]))
-            n_pairs += len(products)
+    for values, lengths in pairs.correlations(source, scores):
+        total, n_pairs = total + float(values @ np.sqrt(lengths)), n_pairs + len(values)
     if not n_pairs:
         raise ModelError("No two units share two periods, so none can be correlated.")
-    return float(total / np.sqrt(n_pairs))
+    form = {"Correlations": "each pair of units over the periods that they share"}
+    return _Outcome(float(total / np.sqrt(n_pairs)), form, {}, [])
 
 
-def _powers(scores: Floats) -> tuple[Floats, Floats, Floats]:
-    values = np.nan_to_num(scores)
-    return 1.0 - np.isnan(scores), values, values**2
+def _weighted(scores: Scores, sums: _Sums, pair_variance: Callable[[], float] | None) -> _Outcome:
+    """A balanced panel gets the published statistic. Short spells need the variance for fixed T."""
+    counts, variance = sums.counts, None
+    details = _form(counts) | {"Signs": f"random, seed {scores.seed}"}
+    if sums.covariances and not counts.is_balanced:
+        variance = pair_variance() if pair_variance else sums.covariances.variance
+        details["Variance"] = "allows for each unit's spell and degrees of freedom"
+    statistic = _from_sums(sums.by_period, counts.by_period.astype(float), variance)
+    return _Outcome(statistic, details, {}, [])
+
+
+def _screening_level(panel: Panel, n_units: int, n_periods: int) -> float | None:
+    """What root T times a correlation must pass to count for CDw+, or None if none can."""
+    critical = 2 * float(np.sqrt(np.log(max(n_units, 1))))
+    if critical**2 >= n_periods:
+        return None
+    pairs.require_few("cdw+", panel.n_units, n_periods)
+    return critical
+
+
+def _enhanced(source: Source, scores: Scores, counts: RowCounts, plain: _Outcome) -> _Outcome:
+    critical = _screening_level(source.panel, counts.n_units, counts.n_periods)
+    if critical is None:
+        remark = (
+            f"With {counts.n_units:,} units and {counts.n_periods} periods no correlation can pass "
+            "the threshold of CDw+, so it equals CDw."
+        )
+        return plain._replace(statistics={"screening": 0.0, "n_pairs": 0}, remarks=[remark])
+    total, n_pairs = pairs.screened(source, scores, critical)
+    details = plain.details | {"Large correlations": f"{n_pairs:,}, which add {total:.4f} to CDw"}
+    return _Outcome(plain.statistic + total, details, {"screening": total, "n_pairs": n_pairs}, [])
 
 
 def _corrected(source: Source, scores: Scores, moments: Moments, n_factors: NFactors) -> _Outcome:

@@ -8,38 +8,27 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from xpanel.arrays import Floats, Ints, Mask
-from xpanel.data.labels import MISSING, Labels, Levels, crossed
+from xpanel.data.labels import MISSING, Levels
 from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.diagnostics.scores import Scores
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, warn
+from xpanel.fitting.groupings import Grouping, in_words, labels_of
 from xpanel.fitting.row_counts import RowCounts
 from xpanel.model.expressions import variable_names
 from xpanel.model.sample import Evaluator
 from xpanel.results.inference import TestResult
 
-Grouping: TypeAlias = tuple[str, ...]  # variables whose combinations are the groups
-
 _MAX_LAG = 20  # of the serial correlation that the variance allows for
 _MAX_SUMS = 10_000_000
 _NOTHING = 1e-9  # of the pairs, left for the test
-
-
-def read_grouping(panel: Panel, by: str | Sequence[str]) -> Grouping:
-    names = list(by) if isinstance(by, list | tuple) else [by]
-    if not names or not all(isinstance(name, str) for name in names):
-        raise ModelError("by names a variable of the Dataset, or several to cross them.")
-    for name in map(str, names):
-        if not panel.varies_by_unit(name):
-            raise ModelError(f"{name!r} is the same for all units, so it makes no groups.")
-    return tuple(map(str, names))
 
 
 @dataclass(frozen=True)
@@ -59,7 +48,7 @@ class _Groups:
         n_groups, n_strata = groups.shape
         if max(groups.shape) > most or 3 * n_groups * n_strata * n_periods > _MAX_SUMS:
             raise ModelError(
-                f"by={':'.join(by)!r} makes too many groups for {n_periods:,} periods. Name a "
+                f"by={in_words(by)!r} makes too many groups for {n_periods:,} periods. Name a "
                 "variable with fewer categories, such as a region."
             )
         return groups
@@ -72,7 +61,7 @@ class _Groups:
         """The scores on the rows that have a group, those rows, and their groups and strata."""
         shape = (tile.n_periods, tile.n_units)
         groups, strata = (
-            _labels(tile, names).places_in(self.levels[names].keys) if names else np.zeros(1, int)
+            labels_of(tile, names).places_in(self.levels[names].keys) if names else np.zeros(1, int)
             for names in (self.by, self.strata)
         )
         tile = tile.keeping((groups != MISSING) & (strata != MISSING))
@@ -81,12 +70,8 @@ class _Groups:
         return values, observed, next(places), next(places)
 
 
-def _labels(tile: Tile, grouping: Grouping) -> Labels:
-    return crossed([tile.labels(name) for name in grouping])
-
-
 def _levels(groupings: list[Grouping], most: int, tile: Tile) -> dict[Grouping, Levels]:
-    return {grouping: Levels.of(_labels(tile, grouping), most) for grouping in groupings}
+    return {grouping: Levels.of(labels_of(tile, grouping), most) for grouping in groupings}
 
 
 class _Cells(NamedTuple):
@@ -181,6 +166,9 @@ def within_groups(
     panel: Panel, every: list[Scores], by: Grouping, is_excess: bool, removed: Sequence[Grouping]
 ) -> list[TestResult]:
     """`removed` are the groupings whose shocks a fit has taken out of these residuals."""
+    for name in by:
+        if name != panel.unit_dim and not panel.varies_by_unit(name):
+            raise ModelError(f"{name!r} is the same for all units, so it makes no groups.")
     strata = max(removed, key=lambda names: len(set(names) & set(by))) if removed else ()
     if is_excess and set(by) <= set(strata):
         return [_already_removed(scores, by, strata) for scores in every]
@@ -206,7 +194,7 @@ def _test(
     cells: _Cells,
     by_lag: list[tuple[Floats, float]],
 ) -> TestResult:
-    label, name, n_pairs = scores.term.label, ":".join(groups.by), cells.n_pairs
+    label, name, n_pairs = scores.term.label, in_words(groups.by), cells.n_pairs
     n_groups = int(np.count_nonzero(cells.counts.sum(axis=(0, 2))))
     if not n_pairs:
         raise ModelError(
@@ -244,26 +232,26 @@ def _test(
     details = {"Units": f"{counts.n_units:,}", "Periods": counts.span(panel, scores.rows)}
     details["Groups"] = f"{n_groups:,}, by {name}"
     if groups.strata:
-        details["Groups"] += f", compared within {':'.join(groups.strata)}"
+        details["Groups"] += f", compared within {in_words(groups.strata)}"
     details["Excess correlation" if is_excess else "Mean correlation"] = f"{correlation:.4f}"
     figures = {"n_units": counts.n_units, "nobs": counts.nobs, "n_groups": n_groups}
     statistics = {**figures, "correlation": correlation}
-    words = _in_words(scores, groups.by, is_excess)
+    words = _wording(scores, groups.by, is_excess)
     return TestResult(*words, statistic, float(pvalue), None, details, notes, statistics)
 
 
 def _already_removed(scores: Scores, by: Grouping, strata: Grouping) -> TestResult:
     """Such residuals are correlated through the estimated shocks, at any N (Juodis and Reese)."""
     note = (
-        f"The fit has taken out each {':'.join(strata)}'s own shocks, so the excess is zero by "
+        f"The fit has taken out each {in_words(strata)}'s own shocks, so the excess is zero by "
         "construction. Test a finer grouping, or another."
     )
-    words = _in_words(scores, by, is_excess=True)
+    words = _wording(scores, by, is_excess=True)
     return TestResult(*words, 0.0, 1.0, None, {}, [note], {"correlation": 0.0})
 
 
-def _in_words(scores: Scores, by: Grouping, is_excess: bool) -> tuple[str, str]:
-    label, name = scores.term.label, ":".join(by)
+def _wording(scores: Scores, by: Grouping, is_excess: bool) -> tuple[str, str]:
+    label, name = scores.term.label, in_words(by)
     if is_excess:
         null = f"no more dependence in {label} within {name} than across"
         return f"Test of shocks by {name}", null

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpanel.arrays import Floats, Mask
+from xpanel.data.panel import Panel
 from xpanel.data.tile import Tile
 from xpanel.engine.streams import Purpose, by_unit
 from xpanel.fitting.linear.design import rounding_noise
+from xpanel.fitting.row_counts import RowCounts
 from xpanel.kernels.projection import demeaned
 from xpanel.model.formula import Term
 from xpanel.model.sample import Evaluator
@@ -20,6 +22,7 @@ class Scores:
     term: Term
     rows: slice
     seed: int | None  # of the random signs, if there are any
+    is_scaled: bool = True  # or else the series keep their variances
 
     @property
     def n_rows(self) -> int:
@@ -32,6 +35,7 @@ class Scores:
         squares = np.einsum("tn,tn->n", values, values)
         varies = squares > rounding_noise(lengths * means**2, squares)
         scale = np.sqrt(lengths / np.where(varies, squares, np.inf))
+        scale = scale if self.is_scaled else 1.0 * varies
         if self.seed is not None:
             stop = tile.start + tile.n_units
             scale *= 2 * by_unit(self.seed, Purpose.RANDOM_SIGNS, tile.start, stop, 2) - 1
@@ -44,3 +48,9 @@ class Scores:
     def with_missing(self, tile: Tile) -> Floats:
         values, observed = self.of(Evaluator(tile), tile)
         return np.where(observed, values, np.nan)
+
+
+def left_out_notes(panel: Panel, counts: RowCounts) -> list[str]:
+    if not (left_out := panel.n_units - counts.n_units):
+        return []
+    return [f"Of the {panel.n_units:,} units, {left_out:,} are left out as empty or constant."]

@@ -23,7 +23,8 @@ class TestResult(Output):
     """A test statistic with its p-value, degrees of freedom and null hypothesis in words.
 
     `details` and `notes` say how it was made, `statistics` has its other figures by name, and
-    `tests` the tests that come with it. An F statistic has `df` and `df_denominator`.
+    `tests` the tests that come with it. An F statistic has `df` and `df_denominator`. An estimate
+    that tests nothing has an empty `null`.
     """
 
     __test__ = False  # not a test for pytest to collect
@@ -41,6 +42,8 @@ class TestResult(Output):
 
     @property
     def outcome(self) -> str:
+        if not self.null:
+            return f"estimate = {self.statistic:.4f}"
         df = "" if self.df is None else f", df = {self.df}"
         pvalue = "< 0.0001" if self.pvalue < 1e-4 else f"= {self.pvalue:.4f}"
         if self.df_denominator is not None:
@@ -51,7 +54,7 @@ class TestResult(Output):
         return document(TEST_FORMAT, self)
 
     def __repr__(self) -> str:
-        lines = [self.name, f"H0: {self.null}", self.outcome]
+        lines = [self.name, *[f"H0: {self.null}"] * bool(self.null), self.outcome]
         lines += [*fact_lines(self.details), *note_lines(self.notes)]
         return "\n\n".join(["\n".join(lines), *map(repr, self.tests.values())])
 

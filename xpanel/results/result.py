@@ -12,6 +12,7 @@ import xarray as xr
 
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
+from xpanel.data.parts import Part
 from xpanel.errors import FormulaError, ModelError, counted, warn
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
@@ -150,7 +151,7 @@ class Result(Output):
     def cd_test(
         self,
         *,
-        method: Literal["cd", "cdw", "cd*", "excess"] | None = None,
+        method: Literal["cd", "cdw", "cdw+", "cd*", "excess"] | None = None,
         n_factors: int | Literal["auto"] = "auto",
         seed: int = 0,
         by: str | Sequence[str] | None = None,
@@ -164,24 +165,40 @@ class Result(Output):
         common, is_plain = self._has_common_effects, by is None
         method = method or (("cdw" if common else "cd") if is_plain else "excess")
         keeps_factors = method == "cd*" and WITH_FACTORS in (self._unit_outputs or ())
-        values = self._unit_output(WITH_FACTORS if keeps_factors else "resid")
-        name, panel = f"the residuals of {self.method}", self._panel
-        assert panel is not None
-        accessor = panel.dataset.assign({name: values.variable}).panel
+        accessor, name, part = self._with_output(WITH_FACTORS if keeps_factors else "resid")
         test: TestResult = accessor._cd_test_of_residuals(
             name,
-            panel.part,
+            part,
             method=method,
             n_factors=n_factors,
             seed=seed,
             by=by,
             removed=self._groupings,
+            pair_variance=self._follow_ups.get("pair_variance"),
         )
         if method == "cd" and common:
             others = "'cdw' or 'cd*'" if is_plain else "'excess'"
             doubt = f"CD rejects too often on these residuals. Rely on method={others}."
             test = replace(test, notes=[*test.notes, doubt])
         return test
+
+    def exponent(self) -> TestResult:
+        """The exponent of dependence in the residuals (Bailey, Kapetanios and Pesaran 2019), as the
+        result's `statistic`: 0.5 if no two units are significantly correlated, and at most 1.
+        """
+        accessor, name, part = self._with_output("resid")
+        test: TestResult = accessor._exponent_of_residuals(name, part)
+        return test
+
+    def _with_output(self, output: str) -> tuple[Any, str, Part | None]:
+        """The accessor of the data with a kind of residuals added, their name, and the sample."""
+        values, name, panel = (
+            self._unit_output(output),
+            f"the residuals of {self.method}",
+            self._panel,
+        )
+        assert panel is not None
+        return panel.dataset.assign({name: values.variable}).panel, name, panel.part
 
     def tidy(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
         """A row per term: estimate, std_error, statistic, pvalue, lower and upper.

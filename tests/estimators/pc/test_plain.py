@@ -208,9 +208,9 @@ def test_cd(seed, missing):
 
 def test_cd_in_blocks_and_beyond_them(monkeypatch):
     ds = make_panel(missing=0.1)
-    monkeypatch.setattr("xpanel.diagnostics.dependence._PAIRWISE_BLOCK", 7)
+    monkeypatch.setattr("xpanel.diagnostics.pairs._BLOCK", 7)
     same(ds.panel.cd_test("g").statistic, plain.cd(ds.g.values))
-    monkeypatch.setattr("xpanel.diagnostics.dependence.MAX_PAIRWISE_UNITS", 39)
+    monkeypatch.setattr("xpanel.diagnostics.pairs.MAX_UNITS", 39)
     z, counts = (ds.g - ds.g.mean("time")) / ds.g.std("time"), ds.g.count("unit")
     pairs = (z.sum("unit") ** 2 - (z**2).sum("unit")).sum()
     test = ds.panel.cd_test("g")

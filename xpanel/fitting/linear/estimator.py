@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,7 @@ from xpanel.fitting.estimator import (
 )
 from xpanel.fitting.linear.identification import UnitCounts, check_identified, left_out_warnings
 from xpanel.fitting.linear.mean_group import MeanGroup
+from xpanel.fitting.linear.pair_variance import pair_variance
 from xpanel.fitting.linear.pooled import Pooled
 from xpanel.fitting.linear.regression import Regression
 from xpanel.fitting.linear.unit_output import unit_outputs
@@ -98,9 +99,11 @@ class LinearEstimator(Estimator):
             least_variances=np.divide(_NO_VARIANCE * squares[0], squares[1:]),
         )
         noise = [part.noise[1:] for part in counts.variation]
+        found = self.describe(source, counts, solution, found)
+        for_cdw = {"pair_variance": partial(pair_variance, source, regression)}
         return Estimate(
             solution,
-            self.describe(source, counts, solution, found),
+            replace(found, follow_ups={**found.follow_ups, **for_cdw}),
             regression.refit(noise),
             self.renewed(noise),
             centres_on_mean=regression.centres_on_mean,
