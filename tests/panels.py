@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 import xpanel as xp
-from xpanel.data.tile import Tile
 
 DYNAMIC = "y ~ lag(y) + x + z"
 STATIC = "y ~ x + z"
@@ -69,15 +68,3 @@ def counting_reads(ds, chunk_units=10):
 
     by_unit = {name: v for name, v in ds.data_vars.items() if v.dims == ("unit", "time")}
     return ds.assign({name: (v.dims, lazy(name, v.values)) for name, v in by_unit.items()}), reads
-
-
-def keep_rows(monkeypatch, kept):
-    """Let every tile keep only these (unit, period) rows."""
-    build = Tile.__init__
-
-    def keeping(tile, *args, **kwargs):
-        build(tile, *args, **kwargs)
-        if tile.kept is None and tile.n_units and tile.n_periods == kept.shape[1]:
-            tile.kept = kept[tile.units].T
-
-    monkeypatch.setattr(Tile, "__init__", keeping)

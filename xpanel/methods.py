@@ -9,14 +9,16 @@ from typing import Any, Union, get_args, get_origin
 import xarray as xr
 
 from xpanel.accessor import PanelAccessor
+from xpanel.data.panel import Panel
 from xpanel.diagnostics.dependence import CdMethod
 from xpanel.errors import ModelError, nearest_names, require_choice
+from xpanel.fitting.groupings import read_groupings
 from xpanel.results.encoding import Output
 from xpanel.results.groups import GroupResults
-from xpanel.results.result import Result, with_test
+from xpanel.results.result import Result, with_diagnosis, with_test
 
 # Options of every estimator here, since a shell or a job file has no fit to call a method on.
-FOLLOW_UPS = ("cd_test", "wild_test")
+FOLLOW_UPS = ("cd_test", "wild_test", "diagnose", "diagnose_by")
 _RENAMED = {"method": "cd_method"}  # here "method" already names the estimator or test
 
 
@@ -74,6 +76,7 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
             raise ModelError(f"{method} has no option {name!r}. {nearest_names(name, known)}")
     if "cd_test" in options:
         require_choice("cd_test", options["cd_test"], ("auto", *get_args(CdMethod)))
+    require_choice("diagnose", options.get("diagnose", False), (False, True))
     if "wild_test" in options and not options.get("cluster"):
         raise ModelError("wild_test draws whole clusters. Name them with cluster.")
 
@@ -83,6 +86,8 @@ def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str,
     check_options(method, options)
     known = options_of(METHODS[method])
     own = {known[name].name: value for name, value in options.items() if name not in FOLLOW_UPS}
+    if groupings := options.get("diagnose_by"):  # a mistake should not wait for the fit
+        read_groupings(Panel.of(ds), groupings, "diagnose_by")
     result = METHODS[method](PanelAccessor(ds), formula, **own)
     if isinstance(result, GroupResults):
         result.update({label: _followed_up(fit, options) for label, fit in result.items()})
@@ -96,4 +101,6 @@ def _followed_up(fit: Result, options: Mapping[str, Any]) -> Result:
     if restrictions := options.get("wild_test"):
         test = fit.wild_test(restrictions)
         fit = with_test(fit, "wild", test, f"The wild bootstrap tests {test.null}.")
+    if options.get("diagnose") or options.get("diagnose_by"):
+        fit = with_diagnosis(fit, options.get("diagnose_by", ()))
     return fit

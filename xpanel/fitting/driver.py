@@ -12,6 +12,7 @@ from xpanel.engine.resample import Partition
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
 from xpanel.fitting.categories import without_redundant
+from xpanel.fitting.diagnosis import diagnose
 from xpanel.fitting.estimator import Contributions, Estimate, Estimator, Findings, Model, Totals
 from xpanel.fitting.inference import analytic
 from xpanel.fitting.inference.bootstrap.options import Bootstrap, Vcov, read_vcov
@@ -142,6 +143,9 @@ def _with_sampling(
         dict(found.details),
         list(found.warnings),
         dict(found.follow_ups),
+    )
+    follow_ups["diagnose"] = partial(
+        diagnose, source, estimator, sums.totals._replace(gram=None), estimate
     )
     if sampling.weights and sums.weights:
         details["Weights"] = sums.weights.in_words(sampling.weights)

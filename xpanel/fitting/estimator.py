@@ -14,7 +14,9 @@ from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
 from xpanel.engine.source import Source
 from xpanel.model.formula import Formula
+from xpanel.results.diagnosis import Check
 from xpanel.results.inference import TestResult
+from xpanel.results.result import Result
 
 
 class FittedRows(NamedTuple):
@@ -151,6 +153,12 @@ class Estimator(ABC):
     def if_weights_vary(self) -> str | None:
         """Why a unit's weight must not change over time, or None if it may."""
         return "this estimator takes each unit as a whole"
+
+    def checks(
+        self, source: Source, totals: Totals, estimate: Estimate, fit: Result
+    ) -> list[Check]:
+        """Its own rows of `diagnose`."""
+        return []
 
     def wants_gram(self, is_analytic: bool) -> bool:
         return is_analytic

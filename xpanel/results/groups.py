@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from xpanel.results.compare import compare
+from xpanel.results.diagnosis import Diagnosis
 from xpanel.results.encoding import GROUPS_FORMAT, Output, document
-from xpanel.results.result import Result
+from xpanel.results.result import DIAGNOSIS, Result
 from xpanel.results.summary import note_lines
 
 _SIDE_BY_SIDE = 6
@@ -51,6 +52,10 @@ class GroupResults(dict[Any, Result], Output):
         starts = range(0, len(named), _SIDE_BY_SIDE)
         tables = [str(compare(dict(named[first : first + _SIDE_BY_SIDE]))) for first in starts]
         failures = [f"{self.by} = {key} has no fit. {why}" for key, why in self.failures.items()]
+        diagnosed = (
+            (name, fit.tables[DIAGNOSIS]) for name, fit in named if DIAGNOSIS in fit.tables
+        )
+        tables += [f"{name}\n{Diagnosis(table)!r}" for name, table in diagnosed]
         return "\n".join(["\n\n".join(tables), *note_lines([*failures, *self._notes])])
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:

@@ -17,12 +17,14 @@ from xpanel.errors import FormulaError, ModelError, counted, warn
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.combinations import Combinations
+from xpanel.results.diagnosis import Diagnosis
 from xpanel.results.encoding import FIT_FORMAT, Output, document
 from xpanel.results.inference import Interval, TestResult, estimate_table, wald_test
 from xpanel.results.record import Record
 from xpanel.results.summary import Report, Summary, coefficient_table
 
 _UNIT_ROOT = 1e-6  # a rootless bias correction stops this close to one
+DIAGNOSIS = "diagnosis"  # the table in which the command and a job keep theirs
 WITH_FACTORS = "_with_factors"  # the unit output y - x'b, which only CD* asks for
 
 
@@ -239,6 +241,22 @@ class Result(Output):
         gradients = np.array([self._combinations.gradient(e, params) for e in differences])
         return test(text, self._combine(differences, text)[0], gradients, draws, seed)
 
+    def rank_test(self, weights: Sequence[str] | None = None) -> TestResult:
+        """Test whether a CCE fit's averages span the factors. It reads the data.
+
+        `weights` are numbers per unit that go with the loadings but not with the errors. The
+        default is "first(y)" if the model has a lag of y, and else the first regressor's.
+        """
+        return self._follow_up("rank_test", "is for ccep, ccepbc and ccemg")(weights)
+
+    def diagnose(self, by: str | Sequence[str] = ()) -> Diagnosis:
+        """Try what the fit rests on: a table of assumption, evidence, verdict and what to do.
+
+        `by` names groupings, such as an industry, that may have shocks of their own. It reads the
+        data about ten times.
+        """
+        return self._follow_up("diagnose", "needs a fit of one model")(self, by)
+
     def nlcom(
         self,
         expressions: str | Sequence[str],
@@ -298,7 +316,8 @@ class Result(Output):
         return document(FIT_FORMAT, self._record, std_errors=self._record.std_errors)
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        table = self._record.tables.get(DIAGNOSIS)
+        return str(self.summary()) + ("" if table is None else f"\n\n{Diagnosis(table)!r}")
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -364,6 +383,10 @@ def with_test(fit: Result, key: str, test: TestResult, *notes: str) -> Result:
     """The same fit, with a further test among its `tests` and in its summary."""
     record = fit._record
     return _changed(fit, tests=record.tests | {key: test}, notes=[*record.notes, *notes])
+
+
+def with_diagnosis(fit: Result, by: str | Sequence[str]) -> Result:
+    return _changed(fit, tables=fit._record.tables | {DIAGNOSIS: pd.DataFrame(fit.diagnose(by))})
 
 
 def amended(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import xpanel as xp
 from tests import plain_cupfm as plain
 from tests.estimators.pc.test_plain import integrated
-from tests.panels import STATIC, assert_same_fit, keep_rows
+from tests.panels import STATIC, assert_same_fit
 
 EFFECTS = st.sampled_from(["unit", "twoway"])
 RECOMMENDED = {"correction": "exact-bias", "effects": "twoway"}
@@ -112,11 +112,11 @@ def test_period_effects_and_trends_absorb_their_own(correction):
 
 
 @pytest.mark.parametrize("options", [{"two_step": True, "vcov": "cluster"}, RECOMMENDED])
-def test_only_kept_rows_are_fitted(monkeypatch, options):
+def test_only_kept_rows_are_fitted(options):
     ds, options = integrated(), options | {"n_factors": 1, "trend": True, "bandwidth": 2}
     expected = ds.assign(y=ds.y[:, 4:-2]).panel.cupfm(STATIC, **options)
-    keep_rows(monkeypatch, ds.assign(y=ds.y[:, 4:-2]).y.notnull().values)
-    assert_same_fit(ds.panel.cupfm(STATIC, **options), expected)
+    kept = ds.assign(kept=ds.assign(y=ds.y[:, 4:-2]).y.notnull())
+    assert_same_fit(kept.panel.cupfm(STATIC, where="kept", **options), expected)
     assert expected.nobs == 30 * 19
     if options.get("correction"):
         shorter = ds.isel(time=slice(3, -2)).panel.cupfm(STATIC, **options)

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 import xpanel as xp
 from tests import plain_gmm
 from tests.gmm_panels import FITS, MODEL, WEIGHTED, short_panel
-from tests.panels import assert_same_fit, keep_rows
+from tests.panels import assert_same_fit
 from tests.plain_gmm import lag
 
 pytestmark = pytest.mark.filterwarnings("ignore:Of the .* units:xpanel.PanelWarning")
@@ -186,13 +186,12 @@ def test_a_system_finds_the_truth_far_from_zero_with_entry_and_exit(effects):
 
 
 @pytest.mark.parametrize("name", ["factor", "twoway", "constant"])
-def test_rows_that_are_not_kept_supply_lags_and_instruments_only(monkeypatch, name):
+def test_rows_that_are_not_kept_supply_lags_and_instruments_only(name):
     ds = short_panel(n_periods=4)
     kept = np.random.default_rng(0).random(ds.y.shape) > 0.1
     kept[:9], kept[9:, 1:3] = False, True
-    keep_rows(monkeypatch, kept)
     with warnings.catch_warnings(action="error"):  # units without a kept row are not missed
-        fit = FITS[name](ds.chunk(unit=150))
+        fit = FITS[name](ds.assign(kept=(ds.y.dims, kept)).chunk(unit=150), where="kept")
     y, x, z = (ds[key].values for key in "yxz")
     if name == "factor":
         plain = plain_factor(ds, [ds.v1.where(kept)])

@@ -11,6 +11,8 @@ from xpanel.arrays import Floats, Ints
 from xpanel.estimators.cce.schemes import Entries
 
 _LEVEL = 0.002  # of each of two tests, for all series together
+_SELECTIVE = 4.0  # standard errors by which all entrants, or all leavers, differ from the stayers
+_LEVEL_IF_SELECTIVE = 0.5  # chance is then no longer the question, only whether the two offset
 _ROUNDING = 1e-12
 _N_MOMENTS = 5
 
@@ -52,7 +54,10 @@ def moved_series(turnover: Floats, totals: Floats, counts: Floats) -> list[int]:
         # The stayers' own mean is uncertain too, by more the fewer they are.
         variance = (spread / all_weight / staying).sum(axis=2)
         z = (shifts[:, :, 0] - shifts[:, :, 1]) / np.sqrt(variance)
+        apart = shifts / np.sqrt(spread / all_weight / staying)
     is_known = (staying > 1e-9 * all_weight).all(axis=2) & (variance > 0) & np.isfinite(z)
+    apart = np.where(is_known[:, :, np.newaxis] & np.isfinite(apart), apart, 0)
+    pooled = apart.sum(axis=(0, 3)) / np.sqrt(np.maximum(np.count_nonzero(apart, axis=(0, 3)), 1))
     moved = []
     for series in range(z.shape[1]):
         if not len(own := z[:, series][is_known[:, series]]):
@@ -60,6 +65,7 @@ def moved_series(turnover: Floats, totals: Floats, counts: Floats) -> list[int]:
         largest = len(own) * 2 * ndtr(-np.abs(own).max())
         # A missing cell is an exit and then an entry, so neighbours are correlated by up to half.
         together = chdtrc(len(own) / 1.5, own @ own / 1.5)
-        if min(largest, together) < _LEVEL / z.shape[1]:
+        is_selective = np.abs(pooled[series]).max() > _SELECTIVE
+        if min(largest, together) < (_LEVEL_IF_SELECTIVE if is_selective else _LEVEL / z.shape[1]):
             moved.append(series)
     return moved

@@ -10,14 +10,26 @@ import numpy as np
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.engine.source import Source
-from xpanel.estimators.cce import generated, report
-from xpanel.estimators.cce.averaging import Averaging
+from xpanel.errors import ModelError
+from xpanel.estimators.cce import checks, generated, report
+from xpanel.estimators.cce.averaging import AverageUnits, Averaging
 from xpanel.estimators.cce.bias_corrected import BiasCorrected
 from xpanel.estimators.cce.design import Blueprint, CceCounts, CceDesign
 from xpanel.estimators.cce.first_pass import FirstPass, check_first_pass, take_first_pass
+from xpanel.estimators.cce.rank import rank_test
 from xpanel.estimators.cce.resample import OwnAverages, Stack
 from xpanel.estimators.cce.strength import directions
-from xpanel.fitting.estimator import Findings, Generated, Model, Refit, Renewal, Solution, Totals
+from xpanel.fitting import driver
+from xpanel.fitting.estimator import (
+    Estimate,
+    Findings,
+    Generated,
+    Model,
+    Refit,
+    Renewal,
+    Solution,
+    Totals,
+)
 from xpanel.fitting.inference.analytic import GENERATED
 from xpanel.fitting.linear.estimator import LinearEstimator
 from xpanel.fitting.linear.identification import UnitCounts
@@ -27,6 +39,8 @@ from xpanel.fitting.linear.regression import Regression
 from xpanel.fitting.wording import dynamic_bias
 from xpanel.model.expressions import feeds_back
 from xpanel.model.formula import Formula
+from xpanel.results.diagnosis import Check
+from xpanel.results.result import Result
 
 Name: TypeAlias = Literal["ccep", "ccepbc", "ccemg"]
 
@@ -157,9 +171,11 @@ class CceEstimator(LinearEstimator):
         warnings = [
             *([] if solution.converged else [_NO_ROOT]),
             *report.composition_warnings(self.first_pass.moved(scheme), scheme),
-            *report.absorbed_warnings(self.design, counts, self.first_pass),
+            *report.absorbed_warnings(report.absorbed(self.design, counts, self.first_pass)),
             *report.size_warnings(self.design, counts, self._sizes[0]),
         ]
+        averages = partial(self.averages, counts.own)
+        rank = partial(rank_test, source, self.design, averages, solution.params, counts.n_units)
         return replace(
             found,
             method=name,
@@ -169,8 +185,36 @@ class CceEstimator(LinearEstimator):
             statistics={"n_averages": len(self.design.labels.averages)},
             least_variances=None,
             unconverged="have no root",
+            follow_ups={"rank_test": rank},
             groupings=[groups] if groups and found.formula.dependent in averaged else (),
         )
+
+    def checks(
+        self, source: Source, totals: Totals, estimate: Estimate, fit: Result
+    ) -> list[Check]:
+        averaging, found = replace(self.design.averaging, by_bootstrap=False), []
+        absorbed = report.absorbed(self.design, totals.checks, self.first_pass)
+        # Better averages would leave nothing at all of such a term.
+        others = tuple(term for term in averaging.formula.regressors if term not in absorbed)
+        formula = replace(averaging.formula, regressors=others or averaging.formula.regressors)
+
+        def refit(kind: AverageUnits) -> Result:
+            own = replace(averaging, average_units=kind, formula=formula)
+            return driver.fit(source.panel, replace(self.model, averaging=own), None)
+
+        if self.is_balanced:
+            found.append(Check(checks.COMPOSITION, "The sample is balanced.", "fine"))
+        elif self.design.labels.averages:
+            kind, params = averaging.average_units, estimate.solution.params
+            found.append(checks.composition(fit, params, kind, refit))
+        found += checks.absorbed(absorbed)
+        try:
+            found.append(checks.rank(fit.rank_test()))
+        except ModelError as error:
+            found.append(Check(checks.RANK, str(error), "not tested"))
+        if isinstance(self.regression, BiasCorrected) and estimate.solution.converged:
+            found += checks.of_correction(source, self.regression, estimate)
+        return found
 
     def strengths(self, counts: CceCounts) -> Floats:
         """Those of the averages that most units have."""

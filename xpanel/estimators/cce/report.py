@@ -13,11 +13,16 @@ from xpanel.fitting.groupings import in_words
 from xpanel.fitting.linear.identification import UnitCounts, units_left_out
 from xpanel.fitting.wording import lengths_in_words, span_in_words
 from xpanel.kernels.moments import pair_index
+from xpanel.model.formula import Term
 
 _CORRECTIONS = {"jackknife": "half-panel jackknife", "recursive": "recursive mean adjustment"}
 _LEAST_SHARE = 1e-3  # of a regressor's variation within units, that the projection should leave
 _LEAST_SHARE_OF_DUMMY = 0.02  # a reform's dummy keeps about 1 / N, so more in a small panel
-_FEW_UNITS = 200
+_FEW_UNITS = 150
+IF_A_REFORM = (
+    "If it is a reform, take the averages over the units that are never treated: average_where=, "
+    "with average_units='spanning'."
+)
 
 
 def units_by_period(design: CceDesign, first_pass: FirstPass) -> Ints:
@@ -85,14 +90,12 @@ def _rows_left_out(design: CceDesign, counts: UnitCounts, first_pass: FirstPass)
     """Of the rows that have the dependent variable."""
     usable, with_averages = first_pass.counts.nobs, int(units_by_period(design, first_pass).sum())
     first_rows = int(counts.own.by_cell.sum()) if design.correction == "recursive" else 0
-    or_more = (
-        "" if design.table is None else ", or to spells without averages or too short for them"
-    )
+    whose = "units left out" if design.table is None else "units or spells left out"
     reasons = {
         f"lack {in_words(design.averaging.groups)}": first_pass.n_unlabelled,
         "lack a regressor or a lag": first_pass.counts.n_dependent - usable,
         "lack an average or a common factor": usable - with_averages,
-        f"belong to units left out{or_more}": with_averages - counts.nobs - first_rows,
+        f"belong to {whose}": with_averages - counts.nobs - first_rows,
         "only start the recursive mean": first_rows,
     }
     return "; ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
@@ -109,8 +112,9 @@ def composition_warnings(moved: list[str], scheme: Scheme) -> list[str]:
     ]
 
 
-def absorbed_warnings(design: CceDesign, counts: UnitCounts, first_pass: FirstPass) -> list[str]:
-    variation, warnings = counts.variation[0], []
+def absorbed(design: CceDesign, counts: UnitCounts, first_pass: FirstPass) -> dict[Term, float]:
+    """The regressors that the projection all but removes, and the share that it leaves."""
+    variation, found = counts.variation[0], {}
     left = variation.products[pair_index(len(design.formula.terms)).diagonal()]
     shares = (left / variation.around_unit_means)[1:]
     averaged = {column.expression for column in design.averaging.columns}
@@ -119,12 +123,19 @@ def absorbed_warnings(design: CceDesign, counts: UnitCounts, first_pass: FirstPa
     ):
         is_reform = not varies and term.expression in averaged and not design.averaging.condition
         if share < (_LEAST_SHARE_OF_DUMMY if is_reform else _LEAST_SHARE):
-            warnings.append(
-                f"The projection leaves only {share:.1g} of the variation of {term.label!r} within "
-                "units, so its coefficient means little. If it is a reform, take the averages over "
-                "the units that are never treated: average_where=, with average_units='spanning'."
-            )
-    return warnings
+            found[term] = share
+    return found
+
+
+def what_is_left(term: Term, share: float) -> str:
+    return f"The projection leaves only {share:.1g} of the variation of {term.label!r} within units"
+
+
+def absorbed_warnings(shares: dict[Term, float]) -> list[str]:
+    return [
+        f"{what_is_left(term, share)}, so its coefficient means little. {IF_A_REFORM}"
+        for term, share in shares.items()
+    ]
 
 
 def size_warnings(design: CceDesign, counts: UnitCounts, sizes: Floats) -> list[str]:

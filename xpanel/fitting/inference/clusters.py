@@ -38,14 +38,18 @@ class ClusterSums(NamedTuple):
     def n_clusters(self) -> int:
         return len(self.smallest)
 
+    def products(self, linear_map: Floats | None = None) -> Floats:
+        """Of the sums, or of a map of them, over all pairs of rows that share a cluster."""
+        parts = [way.sums[:, 1:] for way in self.ways]
+        parts = parts if linear_map is None else [part @ linear_map.T for part in parts]
+        return np.sum([s * p.T @ p for s, p in zip((1, 1, -1), parts, strict=False)], axis=0)
+
     def cov(self, influence: Floats, n_clusters: int) -> tuple[Floats, list[str]]:
         """The variance, and any warning. `influence` maps the sums to the parameters."""
-        parts = [way.sums[:, 1:] @ influence.T for way in self.ways]
-        squares = [sign * part.T @ part for sign, part in zip((1, 1, -1), parts, strict=False)]
-        cov = np.sum(squares, axis=0) * n_clusters / (n_clusters - 1)
-        if len(parts) == 1 or not np.isfinite(cov).all():
+        cov = self.products(influence) * n_clusters / (n_clusters - 1)
+        if len(self.ways) == 1 or not np.isfinite(cov).all():
             return cov, []
-        scale = np.sqrt(np.einsum("gk,gk->k", parts[2], parts[2])) + np.finfo(float).tiny ** 0.25
+        scale = np.sqrt(np.abs(cov.diagonal())) + np.finfo(float).tiny ** 0.25
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
         if values[0] >= -1e-10 * values[-1]:
             return cov, []
