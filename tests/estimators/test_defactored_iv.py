@@ -161,6 +161,7 @@ def test_repeated_instruments_count_once():
     ("shape", "options", "message"),
     [
         ((100, 10), {}, "factor_gmm is consistent for a fixed T"),
+        ((300, 24), {"steps": 1}, "can dwarf its errors"),
         ((40, 24), {"max_factors": 2}, "the most that it was allowed"),
         ((40, 24), {"mean_group": True}, "no variance"),
         ((40, 24), {"endogenous": "z", "instruments": "z:g"}, "'z:g', made from it"),

@@ -53,6 +53,7 @@ NAME = "defactored_iv"
 _MAX_GRAM_SIDE = 600  # of the stacked series; beyond it two more reads are cheaper
 _MAX_RESAMPLED_SIDE = 300
 _MAX_PROXY_MOMENTS = 10_000_000
+_UNITS_PER_PERIOD = 10  # at which the bias of the first step is about one standard error
 
 
 @dataclass(frozen=True)
@@ -358,9 +359,12 @@ class DefactoredEstimator(Estimator):
                 "With fewer than two instruments to spare a unit's slopes have no variance, so "
                 "their mean is not reliable. Add instruments, or use mean_group=False."
             )
-        if (has_factors or model.mean_group) and n_units > self.counts.n_periods**2:
+        # The second step removes the bias of order 1 / T.
+        n_periods = self.counts.n_periods
+        most = n_periods * (n_periods if model.has_second_step else _UNITS_PER_PERIOD)
+        if (has_factors or model.mean_group) and n_units > most:
             doubts.append(
-                f"With {n_units:,} units and only {self.counts.n_periods} periods, the bias of "
+                f"With {n_units:,} units and only {n_periods} periods, the bias of "
                 f"{NAME} can dwarf its errors. factor_gmm is consistent for a fixed T."
             )
         return doubts
