@@ -18,7 +18,7 @@ from xpanel.results.groups import GroupResults
 from xpanel.results.result import Result, with_diagnosis, with_test
 
 # Options of every estimator here, since a shell or a job file has no fit to call a method on.
-FOLLOW_UPS = ("cd_test", "wild_test", "diagnose", "diagnose_by")
+FOLLOW_UPS = ("cd_test", "exponent", "wild_test", "diagnose", "diagnose_by")
 _RENAMED = {"method": "cd_method"}  # here "method" already names the estimator or test
 
 
@@ -76,6 +76,7 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
             raise ModelError(f"{method} has no option {name!r}. {nearest_names(name, known)}")
     if "cd_test" in options:
         require_choice("cd_test", options["cd_test"], ("auto", *get_args(CdMethod)))
+    require_choice("exponent", options.get("exponent", False), (False, True))
     require_choice("diagnose", options.get("diagnose", False), (False, True))
     if "wild_test" in options and not options.get("cluster"):
         raise ModelError("wild_test draws whole clusters. Name them with cluster.")
@@ -98,6 +99,9 @@ def _followed_up(fit: Result, options: Mapping[str, Any]) -> Result:
     if asked := options.get("cd_test"):
         test = fit.cd_test(method=None if asked == "auto" else asked)
         fit = with_test(fit, "cd", test, *test.notes)
+    if options.get("exponent"):
+        exponent = fit.exponent()
+        fit = with_test(fit, "exponent", exponent, *exponent.notes)
     if restrictions := options.get("wild_test"):
         test = fit.wild_test(restrictions)
         fit = with_test(fit, "wild", test, f"The wild bootstrap tests {test.null}.")

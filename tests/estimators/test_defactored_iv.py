@@ -152,6 +152,12 @@ def test_where_keeps_the_lags_and_the_units_of_measure_do_not_matter():
     assert_same_fit(fit, fitted(part.assign(g=1e9 * part.g + 1e12), standardize=True), 1e-7)
 
 
+def test_a_perfect_fit_is_warned_of():
+    ds = make_panel()
+    with pytest.warns(xp.PanelWarning, match="zero but for rounding"):
+        ds.assign(y=ds.x + ds.z).panel.defactored_iv("y ~ x + z", steps=1)
+
+
 def test_repeated_instruments_count_once():
     fit = make_panel().panel.defactored_iv("y ~ x + lag(x)", n_factors=0)
     assert (fit.statistics["n_instruments"], fit.tests["J"].df) == (3, 1)

@@ -28,12 +28,14 @@ def _method_flags() -> dict[str, click.Option]:
         flag.help = " ".join(f"{text} [{', '.join(of)}]" for text, of in meanings[name].items())
     residual_test = "Also test the residuals: cd, cdw, cdw+, cd*, or auto for what suits the fit."
     wild_test = 'Also test a restriction, such as "x = 0", by the wild cluster bootstrap.'
+    exponent = "Also estimate the exponent of dependence in the residuals."
     diagnose = "Also try what the fit rests on."
     diagnose_by = "As --diagnose, and look for shocks within these groups. Repeat it for several."
     return flags | {
         "diagnose": click.Option(["--diagnose"], is_flag=True, default=None, help=diagnose),
         "diagnose_by": click.Option(["--diagnose-by"], multiple=True, help=diagnose_by),
         "cd_test": click.Option(["--cd-test"], help=residual_test),
+        "exponent": click.Option(["--exponent"], is_flag=True, default=None, help=exponent),
         "wild_test": click.Option(["--wild-test"], help=wild_test),
     }
 

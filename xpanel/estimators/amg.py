@@ -32,6 +32,8 @@ from xpanel.model.formula import Formula
 from xpanel.model.sample import Evaluator, Sample
 
 _ROUNDING = 1e-12  # of the process, relative to the changes that it is made from
+_ONE_FACTOR = "The process stands for one factor. If several move both y and x, use ccemg."
+_IF_DYNAMIC = "ccepbc is consistent for a fixed T."
 
 
 class _Design(WithinDesign):
@@ -169,7 +171,7 @@ class AmgEstimator(LinearEstimator):
             method="amg",
             title="Augmented mean group",
             details={**found.details, **details},
-            remarks=dynamic_bias("amg", found.formula, "See ccepbc, which is made for a short T."),
+            remarks=[_ONE_FACTOR, *dynamic_bias("amg", found.formula, _IF_DYNAMIC)],
             tables={"process": pd.DataFrame({"process": self.process[design.active]}, index)},
         )
 

@@ -194,11 +194,8 @@ class Result(Output):
 
     def _with_output(self, output: str) -> tuple[Any, str, Part | None]:
         """The accessor of the data with a kind of residuals added, their name, and the sample."""
-        values, name, panel = (
-            self._unit_output(output),
-            f"the residuals of {self.method}",
-            self._panel,
-        )
+        values = self._unit_output(output)
+        name, panel = f"the residuals of {self.method}", self._panel
         assert panel is not None
         return panel.dataset.assign({name: values.variable}).panel, name, panel.part
 

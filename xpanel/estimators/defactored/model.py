@@ -39,6 +39,7 @@ from xpanel.fitting.estimator import (
     Totals,
 )
 from xpanel.fitting.linear.design import rounding_noise
+from xpanel.fitting.linear.estimator import least_variances
 from xpanel.fitting.linear.identification import Variation, check_variation
 from xpanel.fitting.linear.within import FactorDesign
 from xpanel.fitting.row_counts import MIN_UNITS, RowCounts, usable_rows
@@ -145,7 +146,8 @@ class DefactoredIv(Model):
                 f"= {taken + 1} after the lags, and has {counts.n_periods}. Use fewer of them, or "
                 "mean_group=False."
             )
-        return DefactoredEstimator(setting, stage, counts)
+        squares = spread.products.diagonal()[: len(self.formula.terms)]
+        return DefactoredEstimator(setting, stage, counts, squares)
 
     def _choices(self, n_units: int, n_periods: int) -> tuple[Choice, Choice]:
         # Additive effects take one eigenvalue, and the last ratio needs another.
@@ -244,6 +246,7 @@ class DefactoredEstimator(Estimator):
     setting: Setting
     stage: PooledStage | MeanGroupStage
     counts: RowCounts
+    squares: Floats  # of the formula's series, around the unit means
 
     @property
     def contributions(self) -> Callable[[Tile], Contributions]:
@@ -335,6 +338,7 @@ class DefactoredEstimator(Estimator):
             warnings=[*warnings, *self._doubts(n_units, has_factors)],
             statistics=statistics,
             unit_outputs=unit_outputs(source, stage, solution.params, model.formula.labels),
+            least_variances=least_variances(self.squares),
             has_common_effects=bool(stage.removed.size) or model.effects == "twoway",
         )
 

@@ -34,6 +34,11 @@ from xpanel.kernels.moments import pair_index
 _NO_VARIANCE = 1e-22  # of a slope, were every variable scaled to length one
 
 
+def least_variances(squares: Floats) -> Floats:
+    """As `Findings.least_variances`, from the sums of squares of the formula's series."""
+    return np.divide(_NO_VARIANCE * squares[0], squares[1:])
+
+
 def pooled_or_mean_group(mean_group: bool) -> type[Regression]:
     require_choice("mean_group", mean_group, (False, True))
     return MeanGroup if mean_group else Pooled
@@ -96,7 +101,7 @@ class LinearEstimator(Estimator):
                 *self.row_counts.regular_gap(panel, design.rows),
             ],
             unit_outputs=unit_outputs(source, regression, solution.params),
-            least_variances=np.divide(_NO_VARIANCE * squares[0], squares[1:]),
+            least_variances=least_variances(squares),
         )
         noise = [part.noise[1:] for part in counts.variation]
         found = self.describe(source, counts, solution, found)
