@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xpanel as xp
-from tests import shared
+from tests import manual, shared
 from tests.panels import make_panel
 
 ROOT = Path(__file__).parents[1]
@@ -28,10 +28,10 @@ def example(monkeypatch):
 
 
 def test_demo(example, capsys):
-    table = example("demo", 20_000)["table"]
-    assert "Observations      816" in capsys.readouterr().out
-    assert table.loc["lag(y)", "CCEP bias"] < -0.2
-    assert abs(table.loc["lag(y)", "CCEPbc bias"]) < 0.03
+    table = example("demo", 30_000)["table"]
+    assert "Entry and exit move the averages" in capsys.readouterr().out
+    assert table.default["x"] - table.truth["x"] > 0.1
+    assert (abs(table.cured - table.truth) < 3 * table["cured s.e."]).all()
 
 
 def test_first_fit(example, capsys):
@@ -66,10 +66,11 @@ def test_fe_or_pc(example, capsys):
     assert methods == ["Fixed", "Principal"]
 
 
-def test_register(example, tmp_path):
-    fits = example("register", tmp_path / "register", 3_000)["fits"]
-    assert fits["uncorrected"].params.iloc[0] < 0.4
-    assert abs(fits["corrected"].params.iloc[0] - 0.5) < 0.03
+@pytest.mark.parametrize("page", manual.WITH_OUTPUT, ids=lambda page: page.name)
+def test_a_page_shows_what_its_code_prints(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert manual.rendered(page) == page.read_text("utf-8"), "Run python -m tests.manual"
+    assert all((ROOT / "docs" / "pictures" / file.name).exists() for file in tmp_path.glob("*.png"))
 
 
 def test_the_shipped_panel_gives_plms_estimates():
@@ -80,7 +81,7 @@ def test_the_shipped_panel_gives_plms_estimates():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if python_in(page)],
+    [page for page in PAGES if python_in(page) and page not in manual.WITH_OUTPUT],
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("ignore:The choice of .* is the largest allowed")
@@ -99,7 +100,7 @@ def test_the_api_page_lists_every_public_name():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_within_the_manual_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = (page.parent / file if file else page).read_text("utf-8")
+        target = (page.parent / file if file else page).read_text("utf-8", "replace")
         headings = re.findall(r"^#+ (.*)", target, re.MULTILINE)
         assert anchor in [
             "",
