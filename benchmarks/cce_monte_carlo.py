@@ -34,7 +34,7 @@ def entry_and_exit(n_units: int, n_periods: int, shortest: int, seed: int) -> xr
 def dynamic() -> None:
     estimators: dict[str, Estimator] = {
         "ccep": lambda ds: ds.panel.ccep(),
-        "ccepbc": lambda ds: ds.panel.ccepbc(),
+        "ccepbc": lambda ds: ds.panel.ccepbc(vcov="cluster"),
     }
     for size in ((25, 10), (100, 10), (500, 10), (500, 20), (5000, 10)):
         cell(f"N, T = {size}", partial(xp.simulate.de_vos_everaert, *size), estimators)

@@ -38,7 +38,9 @@ with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=Tru
     cured = ds.panel.ccep("y ~ x + policy", **CURES)
     elapsed = time.perf_counter() - started
 
-print("\nThe cure adds", ", ".join(f'{name}="{value}"' for name, value in CURES.items()), end="\n\n")
+print(
+    "\nThe cure adds", ", ".join(f'{name}="{value}"' for name, value in CURES.items()), end="\n\n"
+)
 table = pd.DataFrame({"truth": ds.attrs["true_params"]}, index=["x", "policy"])
 for name, fit in {"default": default, "cured": cured}.items():
     table[name], table[f"{name} s.e."] = fit.params, fit.std_errors

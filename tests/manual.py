@@ -19,7 +19,10 @@ import xpanel as xp
 from xpanel.cli import main
 
 ROOT = Path(__file__).parents[1]
-WITH_OUTPUT = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("tutorial", "registers", "samples"))]
+WITH_OUTPUT = [
+    ROOT / "README.md",
+    *(ROOT / "docs" / f"{name}.md" for name in ("tutorial", "registers", "samples")),
+]
 _BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 
 

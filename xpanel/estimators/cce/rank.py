@@ -130,9 +130,14 @@ class _Moments:
         fitted = np.einsum("cjn,ctn->jtn", self.spans @ bases, bases)
         series = fitted - self.spans[..., np.newaxis] * projection.observed
         loadings = np.tensordot(np.append(1.0, -self.params), projection.loadings, axes=1)
-        adder = SlopeAdder(self.design, pieces, used, tile.n_periods)
-        terms = (Term(series, (loadings * weight)[np.newaxis]) for weight in weights)
-        return np.concatenate([adder.sums(projection, [term]) for term in terms])
+        adder, n_averages = SlopeAdder(self.design, pieces, used), len(self.design.labels.averages)
+        sums = np.zeros(
+            (len(weights), len(self.design.bases), len(series), n_averages, len(series[0]))
+        )
+        for weight, own in zip(weights, sums, strict=True):
+            terms = [Term(series, (loadings * weight)[np.newaxis])]
+            adder.add(projection, partial(_given, terms), own)
+        return np.concatenate(sums, axis=1)
 
     def by_unit(self, generated: Callable[[Tile], Floats] | None, tile: Tile) -> UnitMoments:
         pieces, projection, used, weights = self._projected(tile)
@@ -142,6 +147,10 @@ class _Moments:
         slopes = np.vstack([(by_span[1:] @ weight).T for weight in weights])
         rows = FittedRows(self.design.rows, pieces.by_unit(pieces.sample.observed & used))
         return UnitMoments(values + generated(tile) if generated else values, rows, slopes)
+
+
+def _given(terms: list[Term], projection: Projection) -> list[Term]:
+    return terms
 
 
 def _distance(total: Floats, cov: Floats, slopes: Floats, n_weights: int) -> tuple[float, int]:
