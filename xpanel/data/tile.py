@@ -54,6 +54,26 @@ class BadValues(DataError):
         )
 
 
+class _Selected(Mapping[str, AnyArray]):
+    """Some units of each variable, copied only when it is needed."""
+
+    def __init__(self, raw: Mapping[str, AnyArray], units: Ints) -> None:
+        self._raw, self._units = raw, units
+        self._taken: dict[str, AnyArray] = {}
+
+    def __getitem__(self, name: str) -> AnyArray:
+        if name not in self._taken:
+            whole = self._raw[name]
+            self._taken[name] = whole if len(whole) == 1 else whole.take(self._units, axis=0)
+        return self._taken[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._raw)
+
+    def __len__(self) -> int:
+        return len(self._raw)
+
+
 @dataclass
 class Tile:
     """Consecutive units, with every period of the calendar.
@@ -78,11 +98,13 @@ class Tile:
         return self.start + np.arange(self.n_units) if self.in_panel is None else self.in_panel
 
     def select(self, units: Ints) -> "Tile":
-        raw = {name: a if len(a) == 1 else a.take(units, axis=0) for name, a in self.raw.items()}
+        in_panel = self.start + units if self.in_panel is None else self.in_panel[units]
         kept = None if self.kept is None else self.kept.take(units, axis=1)
         weights = None if self.weights is None else self.weights.take(units, axis=1)
         calendar = (self.n_periods, self.positions)
-        return Tile(self.start, len(units), raw, *calendar, kept, weights, self.units[units])
+        return Tile(
+            self.start, len(units), _Selected(self.raw, units), *calendar, kept, weights, in_panel
+        )
 
     def cut(self, size: int) -> Iterator["Tile"]:
         """The tile as tiles of at most `size` units."""
@@ -150,7 +172,7 @@ class Tile:
     def refuse(self, bad: Mask, values: AnyArray, subject: str, problem: str, advice: str) -> None:
         """Raise if any cell is `bad`. Every tile must make the same checks in the same order."""
         self._checks += 1
-        if not bad.any():
+        if bad is np.False_ or not bad.any():
             return
         unit, period = (int(index) for index in np.argwhere(bad.T)[0])
         example = np.asarray(values[period, unit]).item()

@@ -22,7 +22,7 @@ Sums = TypeVar("Sums")
 Other = TypeVar("Other")
 
 # A tile's arrays should stay in cache, yet be so long that threads rarely wait for the GIL.
-_TILE_CELLS = 240_000
+_TILE_CELLS = 2**18
 _MIN_TILE_UNITS = 64
 _MAX_TILE_OUTPUT = 2**22
 
@@ -144,7 +144,8 @@ class Source:
 
     def tile_units(self, width: int = 1, whole_blocks: bool = False) -> int:
         n_periods = len(self.panel.calendar)
-        most = units_per_chunk(n_periods) if whole_blocks else _TILE_CELLS // n_periods
+        two_parts = _TILE_CELLS // (2 * n_periods) * 2  # of a store's chunk, so none is copied
+        most = units_per_chunk(n_periods) if whole_blocks else two_parts
         return max(min(most, _MAX_TILE_OUTPUT // width), _MIN_TILE_UNITS)
 
 

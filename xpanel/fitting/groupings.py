@@ -5,10 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xpanel.data.labels import Labels, crossed
+from xpanel.arrays import Floats, Mask
+from xpanel.data.labels import MISSING, Labels, crossed, factorize
 from xpanel.data.panel import Panel, stored_name
 from xpanel.data.tile import Tile
 from xpanel.errors import ModelError
+from xpanel.kernels.groups import Memberships
 
 Grouping: TypeAlias = tuple[str, ...]  # variables whose combinations are the groups
 
@@ -55,6 +57,38 @@ def labels_of(tile: Tile, grouping: Grouping) -> Labels:
         if labels.distinct.dtype.kind == "f" and np.isinf(labels.distinct).any():
             tile.numbers(name)  # refuses it, since infinity may mark a lost chunk
     return crossed(parts)
+
+
+def memberships(tile: Tile, grouping: Grouping, rows: Mask) -> tuple[Memberships, Labels]:
+    """Of these rows. The labels are the memberships' own, and some may not occur."""
+    if (numbers := _changing_numbers(tile, grouping)) is None:
+        labels = labels_of(tile, grouping)
+        found, distinct = Memberships.of(labels.codes, rows), labels.distinct
+    else:  # a code for each membership is much less work than one for each cell
+        found = Memberships.of(numbers, rows)
+        codes, distinct = factorize(found.groups[:, np.newaxis])
+        found = found._replace(groups=codes[:, 0])
+        distinct = distinct.astype(tile.raw[grouping[0]].dtype)
+    return found, Labels(found.groups[np.newaxis], distinct)
+
+
+def unlabelled(tile: Tile, grouping: Grouping) -> Mask:
+    numbers = _changing_numbers(tile, grouping)
+    return labels_of(tile, grouping).codes == MISSING if numbers is None else np.isnan(numbers)
+
+
+def _changing_numbers(tile: Tile, grouping: Grouping) -> Floats | None:
+    """A single variable by unit and period, if it holds numbers that float64 tells apart."""
+    if len(grouping) > 1 or (name := grouping[0]) not in tile.raw:
+        return None
+    if (key := ("changing numbers", name)) not in tile.cache:
+        stored, numbers = tile.raw[name], None
+        if stored.dtype.kind in "fiu" and min(stored.shape) > 1:
+            numbers = tile.floats(name)
+            is_exact = stored.dtype.kind == "f" or np.nanmax(np.abs(numbers)) < 2**53
+            numbers = numbers if is_exact and not np.isinf(numbers).any() else None
+        tile.cache[key] = numbers
+    return tile.cache[key]
 
 
 def in_words(grouping: Grouping) -> str:

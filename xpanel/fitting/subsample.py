@@ -7,14 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xpanel.arrays import Floats, Ints, Keys
-from xpanel.data.labels import MISSING, Labels, Levels, plain
+from xpanel.data.labels import Labels, Levels, plain
 from xpanel.data.panel import Panel
 from xpanel.data.parts import Part
 from xpanel.data.tile import Tile
 from xpanel.engine.passes import fixed_blocks
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
-from xpanel.fitting.groupings import Grouping, in_words, labels_of, read_grouping
+from xpanel.fitting.groupings import (
+    Grouping,
+    in_words,
+    labels_of,
+    memberships,
+    read_grouping,
+    unlabelled,
+)
 from xpanel.kernels.groups import KeyedSums, Memberships, sums_by
 from xpanel.model.conditions import parse_condition
 from xpanel.model.expressions import Expression, variable_names
@@ -84,16 +91,19 @@ class Selection:
         return counted, parts
 
     def split(self, block: Tile, wanted: Collection[int]) -> Iterator[tuple[int, Tile]]:
-        members = self._members(block, self._labels(block).places_in(self.keys))
-        order = np.argsort(members.groups * block.n_units + members.units, kind="stable")
-        bounds = np.searchsorted(members.groups[order], np.arange(len(self.keys) + 1))
+        members, labels = self._members(block)
+        groups = labels.places_in(self.keys)[0]
+        order = np.argsort(members.units, kind="stable")
+        order = order[np.argsort(groups[order].astype(np.int16), kind="stable")]  # by radix
+        bounds = np.searchsorted(groups[order], np.arange(len(self.keys) + 1))
+        rows = members.rows.take(order, axis=1)
         for index in wanted:
-            if not len(own := order[bounds[index] : bounds[index + 1]]):
+            if not len(own := order[places := slice(bounds[index], bounds[index + 1])]):
                 continue
             tile = block if len(own) == block.n_units else block.select(members.units[own])
             start = block.start if self.firsts is None else int(self.firsts[block.start][index])
             tile = replace(tile, start=start, in_panel=tile.units)
-            yield index, tile.keeping(members.rows.take(own, axis=1))
+            yield index, tile.keeping(np.ascontiguousarray(rows[:, places]))
 
     def unplaced(self, tile: Tile) -> dict[str, np.ndarray]:
         """The rows that are in no part though nobody asked for that, by reason."""
@@ -102,21 +112,19 @@ class Selection:
             values = Evaluator(tile).values(self.condition)
             reasons[UNKNOWN], holds = np.isnan(values), values == 1
         if self.by:
-            reasons[f"lack {in_words(self.by)}"] = holds & (self._labels(tile).codes == MISSING)
+            reasons[f"lack {in_words(self.by)}"] = holds & unlabelled(tile, self.by)
         return reasons
 
-    def _labels(self, block: Tile) -> Labels:
-        if self.by:
-            return labels_of(block, self.by)
-        return Labels(np.zeros((1, block.n_units), np.int64), np.zeros(1, np.int64))
-
-    def _members(self, block: Tile, groups: Ints) -> Memberships:
+    def _members(self, block: Tile) -> tuple[Memberships, Labels]:
         rows = Evaluator(block).holds(self.condition) if self.condition else np.ones((1, 1), bool)
-        return Memberships.of(groups, rows)
+        if self.by:
+            return memberships(block, self.by, rows)
+        members = Memberships.of(np.zeros((1, block.n_units), np.int64), rows)
+        return members, Labels(members.groups[np.newaxis], np.zeros(1, np.int64))
 
     def _count(self, block: Tile) -> _Found:
-        labels = self._labels(block)
-        members, size = self._members(block, labels.codes), len(labels.distinct)
+        members, labels = self._members(block)
+        size = len(labels.distinct)
         units = np.bincount(members.groups + 1, minlength=size + 1)[1:]
         occur = np.flatnonzero(units)[: MAX_GROUPS + 1]
         rows = sums_by(members.groups, members.rows, size)[occur]
@@ -124,7 +132,7 @@ class Selection:
         def by_key(sums: Floats) -> KeyedSums:
             return KeyedSums.of(labels.keys[occur], sums, MAX_GROUPS)
 
-        shown = labels.distinct[occur] if len(self.by) < 2 else self._tuples(block, labels, occur)
+        shown = labels.distinct[occur] if len(self.by) < 2 else self._tuples(block, occur)
         order = np.argsort(labels.keys[occur])
         return _Found(
             Levels(labels.keys[occur][order], shown[order], MAX_GROUPS),
@@ -133,8 +141,9 @@ class Selection:
             sum(int(np.count_nonzero(rows)) for rows in self.unplaced(block).values()),
         )
 
-    def _tuples(self, block: Tile, crossed: Labels, codes: Ints) -> np.ndarray:
+    def _tuples(self, block: Tile, codes: Ints) -> np.ndarray:
         """The labels that each of some codes of the crossed variables stands for."""
+        crossed = labels_of(block, self.by)
         cells = np.zeros(len(crossed.distinct) + 1, np.int64)
         cells[crossed.codes.ravel()] = np.arange(crossed.codes.size)
         parts = [

@@ -24,13 +24,14 @@ class Extent:
         return cls(np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1), float(level))
 
     @classmethod
-    def of_changes(cls, values: Floats) -> "Extent":
+    def of_changes(cls, values: Floats, kept: Mask | None = None) -> "Extent":
         """Of the first differences. Once a few units differ, the others are not looked at."""
-        first = values[:, :_GLANCE_UNITS]
-        glance = cls.of(np.diff(first, axis=0), first)
-        return (
-            glance if glance.differs_across_units.any() else cls.of(np.diff(values, axis=0), values)
-        )
+        for units in (slice(_GLANCE_UNITS), slice(None)):
+            own = values[:, units]
+            own = own if kept is None else np.where(kept[:, units], own, np.nan)
+            if (extent := cls.of(np.diff(own, axis=0), own)).differs_across_units.any():
+                break
+        return extent
 
     def __add__(self, other: "Extent") -> "Extent":
         low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)

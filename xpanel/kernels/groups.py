@@ -27,7 +27,12 @@ def last_rows(rows: Mask) -> Ints:
 
 def at_first_row(values: AnyArray, rows: Mask) -> AnyArray:
     """From (period or 1, unit) to (unit,)."""
-    return values[0] if len(values) == 1 else values[first_rows(rows), np.arange(rows.shape[1])]
+    if len(values) == 1:
+        return values[0]
+    first, units = first_rows(rows), np.arange(rows.shape[1])
+    if values.shape == rows.shape and values.flags.c_contiguous:
+        return values.take(first * len(units) + units)
+    return values[first, units]
 
 
 class Memberships(NamedTuple):
@@ -38,17 +43,18 @@ class Memberships(NamedTuple):
     rows: Mask  # (period, membership)
 
     @classmethod
-    def of(cls, groups: Ints, rows: Mask) -> "Memberships":
-        """`groups` is (period or 1, unit), and only `rows` count."""
-        units, rows = np.arange(groups.shape[1]), rows & (groups != NO_GROUP)
-        parts = []
+    def of(cls, groups: AnyArray, rows: Mask) -> "Memberships":
+        """`groups` is (period or 1, unit), and only `rows` count. Floats have NaN for no group."""
+        none = np.nan if groups.dtype.kind == "f" else NO_GROUP
+        has_group = ~np.isnan(groups) if groups.dtype.kind == "f" else groups != NO_GROUP
+        units, rows, parts = np.arange(groups.shape[1]), rows & has_group, []
         while True:
-            first = np.where(rows.any(axis=0), at_first_row(groups, rows), NO_GROUP)
+            first = np.where(rows.any(axis=0), at_first_row(groups, rows), none)
             elsewhere = rows & (groups != first)
             parts.append((units, first, rows ^ elsewhere))
             if not len(movers := np.flatnonzero(elsewhere.any(axis=0))):
                 return cls(*map(np.hstack, zip(*parts, strict=True)))
-            units, groups, rows = units[movers], groups[:, movers], elsewhere[:, movers]
+            units, groups, rows = (a.take(movers, axis=-1) for a in (units, groups, elsewhere))
 
 
 def sums_by(groups: Ints, values: AnyArray, n_groups: int) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
+from xpanel.kernels import compiled
 from xpanel.model.expressions import Expression, as_condition
 from xpanel.model.series import computed, lagged, refuse_needed
 
@@ -24,6 +25,8 @@ class Sample(NamedTuple):
 def masked(series: Sequence[Floats], observed: Mask) -> Sample:
     if observed.all():
         return Sample(list(series), observed)
+    if (kernels := compiled.kernels(observed.shape[-1])) and observed.ndim == 2:
+        return Sample(kernels.masked(series, observed), observed)
     # Clearing the bits also clears NaN, and unlike np.where it does not branch.
     bits = np.negative(observed, dtype=np.int64)
     return Sample([(values.view(np.int64) & bits).view(np.float64) for values in series], observed)

@@ -15,10 +15,11 @@ from xpanel.estimators.cce.composition import moved_series, turnover_sums
 from xpanel.estimators.cce.members import Members
 from xpanel.estimators.cce.schemes import MAX_SUMS, Entries, Presence, Scheme
 from xpanel.estimators.cce.sums import Adder, adder_for
+from xpanel.fitting.groupings import unlabelled
 from xpanel.fitting.row_counts import MIN_UNITS, RowCounts
 from xpanel.fitting.sampling import unit_weights
 from xpanel.kernels.extent import Extent
-from xpanel.kernels.groups import KeyedSums
+from xpanel.kernels.groups import KeyedSums, row_counts
 from xpanel.model.sample import Evaluator, Sample
 
 _GLANCE_UNITS = 32
@@ -140,12 +141,14 @@ def _first_pass(scheme: Scheme, tile: Tile) -> FirstPass:
 
     counts = RowCounts.of(estimation.observed, evaluator, formula.dependent)
     n_unlabelled = 0
-    if members.unlabelled is not None:
+    if averaging.groups:
         n_units = np.count_nonzero(members.by_unit(estimation.observed.any(axis=0)))
         counts = counts._replace(n_units=int(n_units))
         has = ~np.isnan(evaluator.values(formula.dependent.expression)[:, : tile.n_units])
-        n_unlabelled = int(np.count_nonzero(has & members.unlabelled))
+        lacks = has & unlabelled(tile, averaging.groups)
+        n_unlabelled = int(np.count_nonzero(lacks if tile.kept is None else lacks & tile.kept))
     wider = Evaluator(averaging.reaching_back(members.tile))
+    kept = None if members.tile.kept is None else members.tile.kept[averaging.rows]
     return FirstPass(
         packed,
         sizes,
@@ -157,7 +160,7 @@ def _first_pass(scheme: Scheme, tile: Tile) -> FirstPass:
         np.array([float(not _is_dummy(v)) for v in estimation.series[1 : len(formula.terms)]]),
         [Extent.of(wider.kept_values(series)) for _, series, _ in averaging.common_columns],
         [
-            Extent.of_changes(evaluator.kept_values(e, averaging.rows))
+            Extent.of_changes(evaluator.values(e, averaging.rows), kept)
             for e in formula.expressions[1:]
         ],
     )
@@ -165,7 +168,7 @@ def _first_pass(scheme: Scheme, tile: Tile) -> FirstPass:
 
 def _squares(sample: Sample) -> list[tuple[Any, Any, Any]]:
     observed = sample.observed
-    lengths = np.full(1, len(observed)) if observed.all() else observed.sum(axis=0, dtype=np.int32)
+    lengths = np.full(1, len(observed)) if observed.all() else row_counts(observed)
     count, shares = np.count_nonzero(observed), 1 / np.maximum(lengths, 1)
     sums = (np.ones(len(values)) @ values for values in sample.series)
     return [

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpanel.arrays import AnyArray, Floats, Ints, Keys, Mask
+from xpanel.arrays import AnyArray, Floats, Ints, Keys
 from xpanel.data.labels import MISSING, Labels
 from xpanel.data.tile import Tile
-from xpanel.fitting.groupings import Grouping, labels_of
+from xpanel.fitting.groupings import Grouping, memberships
 from xpanel.fitting.linear.design import by_unit
-from xpanel.kernels.groups import Memberships, at_first_row
+from xpanel.kernels.groups import at_first_row
 from xpanel.model.expressions import Expression, Variable, variable_names
 from xpanel.model.sample import Evaluator
 
@@ -24,21 +24,18 @@ class Members(NamedTuple):
     tile: Tile  # with a column for each of those, which keeps only its rows in that group
     labels: Labels | None  # each column's group, unless all are one
     movers: Ints  # the units of the further columns
-    unlabelled: Mask | None = None  # the rows of the units that are in no group
 
     @classmethod
     def of(cls, tile: Tile, grouping: Grouping) -> "Members":
         if not grouping:
             return cls(tile, None, np.empty(0, np.int64))
-        labels = labels_of(tile, grouping)
         kept = np.ones((1, 1), bool) if tile.kept is None else tile.kept
-        units, groups, rows = Memberships.of(labels.codes, kept)
+        (units, groups, rows), labels = memberships(tile, grouping, kept)
         columns = tile.select(units) if len(units) > tile.n_units else tile
         occurs = np.bincount(groups + 1, minlength=len(labels.distinct) + 1)[1:] > 0
         codes = np.append(np.cumsum(occurs) - 1, MISSING)[groups]
         own = Labels(codes[np.newaxis], labels.distinct[occurs])
-        unlabelled = kept & (labels.codes == MISSING)
-        return cls(columns.keeping(rows), own, units[tile.n_units :], unlabelled)
+        return cls(columns.keeping(rows), own, units[tile.n_units :])
 
     @property
     def keys(self) -> Keys:

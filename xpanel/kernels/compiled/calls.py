@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xpanel.arrays import AnyArray, Floats, Ints
+from xpanel.arrays import AnyArray, Floats, Ints, Mask
 from xpanel.kernels.compiled import LANES, loops
 from xpanel.kernels.moments import n_pairs
 from xpanel.kernels.projection import Picked, Projected, Units
@@ -18,6 +18,15 @@ def transposed(values: AnyArray) -> AnyArray:
     out = np.empty(values.shape[::-1], values.dtype)
     loops.transpose(values.view(np.int64), out.view(np.int64))
     return out
+
+
+def masked(series: Sequence[Floats], observed: Mask) -> list[Floats]:
+    shape = np.broadcast_shapes(observed.shape, *(values.shape for values in series))
+    assert shape[1] >= LANES
+    series = [_by_row(values, shape, np.float64) for values in series]
+    observed, out = _by_row(observed, shape, np.bool_), np.empty((len(series), *shape))
+    loops.mask(shape[1], _rows(series), _rows([observed]), out)
+    return list(out)
 
 
 def project(units: Units, with_rows: bool, with_subdiagonals: bool) -> Projected:
@@ -34,7 +43,7 @@ def project(units: Units, with_rows: bool, with_subdiagonals: bool) -> Projected
         (n_columns * with_bases, n_periods),
     ]
     outputs = [np.empty((*shape, n_units)) for shape in shapes]
-    loops.project(*arguments, *(_rows([out.reshape(-1, n_units)]) for out in outputs))
+    loops.project(*arguments, *(out.reshape(-1, n_units) for out in outputs))
     rank, products, loadings, subdiagonals, residuals, bases = outputs
     return Projected(
         rank[:1] if is_shared else rank,
@@ -99,8 +108,11 @@ def _by_row(values: AnyArray, shape: tuple[int, ...], dtype: type) -> AnyArray:
 
 
 def _rows(arrays: Sequence[AnyArray]) -> Ints:
-    rows = [a.ctypes.data + a.strides[0] * np.arange(len(a)) for a in arrays if len(a)]
-    return np.concatenate(rows) if len(rows) > 1 else rows[0] if rows else _NONE
+    rows: list[int] = []
+    for array in arrays:
+        first, step = array.__array_interface__["data"][0], array.strides[0]
+        rows += range(first, first + step * len(array), step) if step else [first] * len(array)
+    return np.array(rows, np.int64)
 
 
 def _work(*n_rows: int) -> list[Floats]:

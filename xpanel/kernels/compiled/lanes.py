@@ -38,16 +38,29 @@ def _pointer(context, builder, kind, array, index):
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [index])
 
 
-def _fetched(builder, address, kind, n_bytes):
-    """Rows lie far apart, too many for the processor to foresee, so the next lanes are ordered."""
+def _order(builder, address):
     form = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer(), _INT, _INT, _INT])
     prefetch = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+    builder.call(
+        prefetch, [builder.inttoptr(address, _BYTE.as_pointer()), _INT(0), _INT(2), _INT(1)]
+    )
+
+
+def _at(builder, address, kind, n_bytes):
+    """Rows lie far apart, too many for the processor to foresee, so the next lanes are ordered."""
     for ahead in range(0, n_bytes, _LINE_BYTES):
-        later = builder.add(address, address.type(max(2 * n_bytes, _LINE_BYTES) + ahead))
-        builder.call(
-            prefetch, [builder.inttoptr(later, _BYTE.as_pointer()), _INT(0), _INT(2), _INT(1)]
-        )
-    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
+        _order(builder, builder.add(address, address.type(max(2 * n_bytes, _LINE_BYTES) + ahead)))
+    return builder.inttoptr(address, kind.as_pointer())
+
+
+@intrinsic
+def order(typing, address):
+    """Have the memory there brought into the cache."""
+
+    def code(context, builder, signature, values):
+        _order(builder, values[0])
+
+    return types.void(types.int64), code
 
 
 @intrinsic
@@ -71,7 +84,7 @@ def put(typing, work, row, value):
 @intrinsic
 def read(typing, address):
     def code(context, builder, signature, values):
-        return _fetched(builder, values[0], _VECTOR, 8 * LANES)
+        return builder.load(_at(builder, values[0], _VECTOR, 8 * LANES), align=1)
 
     return lanes(types.int64), code
 
@@ -81,7 +94,7 @@ def read_flags(typing, address):
     """Booleans as zeros and ones."""
 
     def code(context, builder, signature, values):
-        flags = _fetched(builder, values[0], ir.VectorType(_BYTE, LANES), LANES)
+        flags = builder.load(_at(builder, values[0], ir.VectorType(_BYTE, LANES), LANES), align=1)
         return builder.uitofp(builder.icmp_unsigned("!=", flags, flags.type(None)), _VECTOR)
 
     return lanes(types.int64), code
@@ -90,7 +103,7 @@ def read_flags(typing, address):
 @intrinsic
 def write(typing, address, value):
     def code(context, builder, signature, values):
-        builder.store(values[1], builder.inttoptr(values[0], _VECTOR.as_pointer()), align=1)
+        builder.store(values[1], _at(builder, values[0], _VECTOR, 8 * LANES), align=1)
 
     return types.void(types.int64, lanes), code
 

@@ -10,7 +10,17 @@ from numba import boolean, float64, int64
 
 from xpanel.kernels.compiled import LANES
 from xpanel.kernels.compiled.building import array, inlined, kernel
-from xpanel.kernels.compiled.lanes import each, get, if_above, put, read, read_flags, root, write
+from xpanel.kernels.compiled.lanes import (
+    each,
+    get,
+    if_above,
+    order,
+    put,
+    read,
+    read_flags,
+    root,
+    write,
+)
 from xpanel.kernels.projection import RANK_TOLERANCE
 
 _ROWS, _WORK = array(int64, 1), array(float64, 2, out=True)
@@ -38,6 +48,13 @@ def _scale(target, i, times, length):
 
 
 @inlined
+def _order_row(table, row):
+    start = int64(table.ctypes.data) + row * table.strides[0]
+    for offset in range(0, table.strides[0], 64):
+        order(start + offset)
+
+
+@inlined
 def _make_bases(first, observed, table, cells, mask, bases, triangle):
     """As `unit_bases`, and gives the rank. The triangle's diagonal is inverted, or zero.
 
@@ -48,6 +65,7 @@ def _make_bases(first, observed, table, cells, mask, bases, triangle):
         put(mask, t, read_flags(observed[t] + first) if len(observed) else each(1.0))
     for lane in range(LANES if len(cells) else 0):
         cell = cells[first + lane]
+        _order_row(table, cells[min(first + lane + LANES, len(cells) - 1)])
         for c in range(n_columns):
             for t in range(n_periods):
                 bases[c * n_periods + t, lane] = table[cell, c, t]
@@ -81,17 +99,39 @@ def _project(rest, n_series, n_periods, bases, loadings):
 
 
 @inlined
-def _copy(work, rows, first):
-    for row in range(len(rows)):
-        write(rows[row] + 8 * first, get(work, row))
+def _store(out, row, first, value):
+    write(int64(out.ctypes.data) + 8 * (row * out.shape[1] + first), value)
 
 
-@kernel(*_UNITS, *[_ROWS] * 6)
+@inlined
+def _copy(work, out, first):
+    for row in range(len(out)):
+        _store(out, row, first, get(work, row))
+
+
+@inlined
+def _subdiagonal_sums(bases, n_periods, out, first):
+    """Two lags at a time, which halves the loads."""
+    for lag in range(1, len(out) + 1, 2):
+        near, far = each(0.0), each(0.0)
+        for own in range(0, len(bases), n_periods):
+            earlier = each(0.0)
+            for t in range(own, own + n_periods - lag):
+                later = get(bases, t + lag)
+                far = far + later * earlier
+                earlier = get(bases, t)
+                near = near + later * earlier
+        _store(out, lag - 1, first, near)
+        if lag < len(out):
+            _store(out, lag, first, far)
+
+
+@kernel(*_UNITS, *[_WORK] * 6)
 def project(
     n_units, series, observed, table, cells, mask, bases, triangle, rest, loadings,
     to_rank, to_products, to_loadings, to_subdiagonals, to_residuals, to_bases,
 ):  # fmt: skip
-    _, n_columns, n_periods = table.shape
+    n_periods = table.shape[2]
     n_series, rank = len(series) // n_periods, each(0.0)
     for start in range(0, n_units, LANES):
         first = min(start, n_units - LANES)  # the last lanes overlap those before
@@ -100,19 +140,14 @@ def project(
         for row in range(len(series)):
             put(rest, row, read(series[row] + 8 * first))
         _project(rest, n_series, n_periods, bases, loadings)
-        write(to_rank[0] + 8 * first, rank)
+        _store(to_rank, 0, first, rank)
         pair = 0
         for i in range(n_series):
             for j in range(i, n_series):
                 product = _dot(rest, i * n_periods, rest, j * n_periods, n_periods)
-                write(to_products[pair] + 8 * first, product)
+                _store(to_products, pair, first, product)
                 pair += 1
-        for lag in range(1, len(to_subdiagonals) + 1):
-            total = each(0.0)
-            for c in range(n_columns):
-                own = c * n_periods
-                total = total + _dot(bases, own + lag, bases, own, n_periods - lag)
-            write(to_subdiagonals[lag - 1] + 8 * first, total)
+        _subdiagonal_sums(bases, n_periods, to_subdiagonals, first)
         _copy(loadings, to_loadings, first)
         _copy(rest, to_residuals, first)
         _copy(bases, to_bases, first)
@@ -177,6 +212,8 @@ def add_slopes(
             _combine(mixed, k * n_periods, mixes, k, rest, n_periods)
             _combine(on, k * n_columns, mixes, k, loadings, n_columns)
             _on_columns(on, k * n_columns + skipped, 1, triangle, n_columns, count)
+        for lane in range(LANES if len(cells) else 0):
+            _order_row(out, cells[first + lane])
         weight = read(weights + 8 * first)
         for k in range(last):
             effect = weight * each(effects[k])
@@ -195,6 +232,17 @@ def add_slopes(
                     out[cell, row] += sums[row, lane]
             for row in range(len(sums)):
                 put(sums, row, each(0.0))
+
+
+@kernel(int64, _ROWS, _ROWS, array(float64, 3, out=True))
+def mask(n_units, series, observed, out):
+    n_periods, zero = len(observed), each(0.0)
+    for t in range(n_periods):
+        for s in range(len(out)):
+            for start in range(0, n_units, LANES):
+                first = min(start, n_units - LANES)
+                values = read(series[s * n_periods + t] + 8 * first)
+                _store(out[s], t, first, if_above(read_flags(observed[t] + first), zero, values))
 
 
 @kernel(array(int64, 2), array(int64, 2, out=True))
