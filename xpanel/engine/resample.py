@@ -49,14 +49,14 @@ class Counts:
 
     def of(self, draws: Sequence[int], start: int, stop: int) -> Floats:
         """(draw, unit) for the units from `start` to `stop`."""
-        batches = {
-            batch: np.hstack(
-                [self._run(batch, run)[:, part] for run, part in runs(start, stop, RUN_UNITS)]
-            )
-            for batch in {draw // BATCH_DRAWS for draw in draws}
-        }
-        rows = [batches[draw // BATCH_DRAWS][draw % BATCH_DRAWS] for draw in draws]
-        return np.array(rows, dtype=np.float64)
+        counts = np.empty((len(draws), stop - start))
+        batches, rows = np.divmod(np.asarray(draws, np.int64), BATCH_DRAWS)
+        for batch in np.unique(batches):
+            places, first = np.flatnonzero(batches == batch), 0
+            for run, part in runs(start, stop, RUN_UNITS):
+                own = self._run(int(batch), run)[rows[places], part]
+                counts[places, first : (first := first + own.shape[1])] = own
+        return counts
 
     def of_tile(self, draws: Sequence[int], tile: Tile) -> Floats:
         return self.of(draws, tile.start, tile.start + tile.n_units)
@@ -65,8 +65,13 @@ class Counts:
         size = min(RUN_UNITS, self.n_units - run * RUN_UNITS)
         totals = _picks_per_run(self.seed, self.n_units, batch)[:, run]
         rng = stream(self.seed, Purpose.PICKS_IN_RUN, batch, run)
-        picks = rng.integers(size, size=totals.sum(), dtype=np.uint16)
-        cells = np.repeat(size * np.arange(BATCH_DRAWS), totals) + picks
+        if size == RUN_UNITS and np.little_endian:  # what `integers` gives, several times as fast
+            bits = rng.bit_generator.random_raw(-(-totals.sum() // 4)).view(np.uint16)
+            cells = bits[: totals.sum()] // (2**16 // RUN_UNITS)
+        else:
+            cells = rng.integers(size, size=totals.sum(), dtype=np.uint16)
+        for start in np.cumsum(totals[:-1]):
+            cells[start:] += size
         return np.bincount(cells, minlength=BATCH_DRAWS * size).reshape(BATCH_DRAWS, size)
 
 
