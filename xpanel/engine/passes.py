@@ -139,6 +139,7 @@ def _one_pass(requests: list[Request]) -> list[list[Any]]:
         reading,
         by_unit={name: a for r in requests for name, a in r.reading.by_unit.items()},
         shared={name: a for r in requests for name, a in r.reading.shared.items()},
+        repeats=max(r.reading.repeats for r in requests),
     )
     bundles: list[Job] = []
     for side_by_side in zip_longest(*(request.jobs for request in requests)):
@@ -150,7 +151,8 @@ def _one_pass(requests: list[Request]) -> list[list[Any]]:
                 of_size = of_part.setdefault(part.index if part else 0, {})
                 of_size.setdefault(request.tile_units, {})[place] = job[0]
         bundles.append((partial(_sum_all, wanted), partial(_finish_all, side_by_side)))
-    totals = reading.reduce(bundles, WHOLE_BLOCKS, label)
+    size = max(WHOLE_BLOCKS if r.reading.panel.part else r.tile_units for r in requests)
+    totals = reading.reduce(bundles, size, label)
     for total in totals:
         if isinstance(total, PanelError):  # from the splitting itself
             return [[total] * len(request.jobs) for request in requests]

@@ -17,8 +17,13 @@ Serve: TypeAlias = Callable[[list[Any]], list[Any]]  # gives each request its an
 _host: ContextVar[greenlet | None] = ContextVar("host", default=None)
 
 
-def together(works: Sequence[Callable[[], Outcome]]) -> list[Outcome | Exception]:
-    """What each piece of work returns, or the exception that ended it."""
+def together(
+    works: Sequence[Callable[[], Outcome]], is_slow: Callable[[Any], bool] = lambda _: False
+) -> list[Outcome | Exception]:
+    """What each piece of work returns, or the exception that ended it.
+
+    A request that `is_slow` waits until there are no others, and is then served alone.
+    """
     host = getcurrent()
     outcomes: dict[int, Outcome | Exception] = {}
 
@@ -29,15 +34,19 @@ def together(works: Sequence[Callable[[], Outcome]]) -> list[Outcome | Exception
         except Exception as error:
             outcomes[index] = error
 
-    replies: list[tuple[greenlet, Any]] = [(greenlet(run), index) for index in range(len(works))]
-    for guest, _ in replies:
+    guests = [greenlet(run) for _ in works]
+    replies: dict[int, Any] = {index: index for index in range(len(works))}
+    for guest in guests:
         guest.gr_context = copy_context()
+    waiting: dict[int, tuple[Serve, list[Any]]] = {}
     while replies:
-        asked = [(guest, guest.switch(reply)) for guest, reply in replies]
-        waiting = [(guest, *wish) for guest, wish in asked if not guest.dead]
-        requests = [request for _, _, own in waiting for request in own]
-        answers = iter(ask(waiting[0][1], requests) if waiting else ())
-        replies = [(guest, [next(answers) for _ in own]) for guest, _, own in waiting]
+        wishes = {index: guests[index].switch(reply) for index, reply in replies.items()}
+        waiting |= {index: wish for index, wish in wishes.items() if not guests[index].dead}
+        quick = [index for index in sorted(waiting) if not any(map(is_slow, waiting[index][1]))]
+        served = {index: waiting.pop(index) for index in quick or sorted(waiting)[:1]}
+        requests = [request for _, own in served.values() for request in own]
+        answers = iter(ask(served[min(served)][0], requests) if served else ())
+        replies = {index: [next(answers) for _ in own] for index, (_, own) in served.items()}
     return [outcomes[index] for index in range(len(works))]
 
 

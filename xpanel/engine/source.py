@@ -1,6 +1,7 @@
 """Running a block function over every unit of a panel: in a loop, or as a Dask graph."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ Other = TypeVar("Other")
 _TILE_CELLS = 2**18
 _MIN_TILE_UNITS = 64
 _MAX_TILE_OUTPUT = 2**22
+_REPEATS_OF_DRAWS = 50  # however many there are, so that a resumed run has the same kernels
 
 
 class Source:
@@ -91,13 +93,17 @@ class Source:
         finishes: Sequence[Callable[[Sums], Other]],
         label: str,
     ) -> list[Other]:
-        """Several reductions, each with a last step, in a task per block and function."""
-        return self._reduce(list(zip(functions, finishes, strict=True)), self.tile_units(), label)
+        """Reductions for bootstrap draws, each with a last step, in a task per block and each."""
+        jobs = list(zip(functions, finishes, strict=True))
+        return self._reduce(jobs, self.tile_units(), label, _REPEATS_OF_DRAWS)
 
-    def _reduce(self, jobs: Sequence[Job], tile_units: int, label: str) -> list[Any]:
+    def _reduce(
+        self, jobs: Sequence[Job], tile_units: int, label: str, repeats: int = 1
+    ) -> list[Any]:
         stop_if_rehearsing()
         viewed = [(self._viewed(function), last_step) for function, last_step in jobs]
-        (results,) = ask(serve, [Request(self._reading, viewed, tile_units, label)])
+        reading = replace(self._reading, repeats=repeats)
+        (results,) = ask(serve, [Request(reading, viewed, tile_units, label)])
         for result in [results] if isinstance(results, Exception) else results:
             if isinstance(result, Exception):
                 raise result.explained(self.panel) if isinstance(result, BadValues) else result

@@ -5,6 +5,7 @@ import json
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from xpanel.engine.rehearsal import rehearsal
 from xpanel.errors import PanelError, silenced
 from xpanel.files import read_bytes, write_text
 from xpanel.files.locations import Location
+from xpanel.fitting.several import outcomes_together
 from xpanel.jobs.file import Job, JobError, Model
 from xpanel.store.read import open_with_fingerprint
 from xpanel.version import __version__
@@ -95,7 +97,7 @@ def check_job(job: Job, overwrite: bool) -> tuple[xr.Dataset, list[Task]]:
 
 
 def run_job(job: Job, ds: xr.Dataset, tasks: list[Task], home: Path) -> list[str]:
-    """Fit each model, going on after a failure. Returns the names of those that failed.
+    """Fit the models in shared passes, going on after a failure. Returns those that failed.
 
     If the output is a URL, the workers' logs and credentials go to the folder `home`.
     """
@@ -103,20 +105,19 @@ def run_job(job: Job, ds: xr.Dataset, tasks: list[Task], home: Path) -> list[str
     write_text(folder / ".writable", "", overwrite=True)  # known before any node is asked for
     with suppress(OSError):
         (folder / ".writable").remove()
-    failed = []
     with computing(job.compute, Path(folder.path) if folder.is_local else home):
-        for task in tasks:
-            name, started = task.model.name, time.monotonic()
-            logger.info("%s: started", name)
-            try:
-                task.run(ds)
-            except Exception as error:
-                failed.append(name)
-                logger.error(
-                    "%s: failed: %s", name, error, exc_info=not isinstance(error, PanelError)
-                )
-            else:
-                logger.info(
-                    "%s: wrote %s after %.0f s", name, task.path, time.monotonic() - started
-                )
-    return failed
+        outcomes = outcomes_together([partial(_run_logged, task, ds) for task in tasks])
+    return [
+        task.model.name for task, error in zip(tasks, outcomes, strict=True) if error is not None
+    ]
+
+
+def _run_logged(task: Task, ds: xr.Dataset) -> None:
+    name, started = task.model.name, time.monotonic()
+    logger.info("%s: started", name)
+    try:
+        task.run(ds)
+    except Exception as error:
+        logger.error("%s: failed: %s", name, error, exc_info=not isinstance(error, PanelError))
+        raise
+    logger.info("%s: wrote %s after %.0f s", name, task.path, time.monotonic() - started)
