@@ -1,19 +1,13 @@
 """`ds.panel`: every estimator and diagnostic, as a method on an xarray Dataset."""
 
-import xarray as xr
-
 from xpanel.accessor.augmented import AugmentedMethods
 from xpanel.accessor.cce import CceMethods
 from xpanel.accessor.diagnostics import DiagnosticMethods
 from xpanel.accessor.factors import FactorMethods
 from xpanel.accessor.gmm import GmmMethods
 from xpanel.accessor.shape import ShapeMethods
-from xpanel.data.text import allow_masking
-
-allow_masking()
 
 
-@xr.register_dataset_accessor("panel")
 class PanelAccessor(
     ShapeMethods,
     CceMethods,

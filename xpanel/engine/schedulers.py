@@ -1,5 +1,6 @@
 """Computing a Dask collection wherever Dask is set to run, with progress."""
 
+import sys
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -37,12 +38,13 @@ def _compute_locally(collection: Any, report: Report, **options: Any) -> Any:
     # Passed by argument: a registered callback would also see other threads' computations.
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
     # Dask's threads already fill the cores, and BLAS threads on top only contend.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
         return dask.compute(collection, callbacks=callbacks, **options)[0]
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools(has_scipy: bool) -> ThreadpoolController:
+    """It knows the libraries that were loaded when it was made, and SciPy brings its own BLAS."""
     return ThreadpoolController()
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.optimize import brentq, minimize_scalar
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, warn
@@ -140,6 +139,8 @@ class _Root(NamedTuple):
 
 def _nearest_root(function: Callable[[Any], Any], start: float) -> tuple[float, bool]:
     """The root in (-1, 1) nearest `start`; failing that, the point that comes closest to one."""
+    from scipy.optimize import brentq, minimize_scalar  # slow to import
+
     values = function(_GRID)
     brackets = [_GRID[i : i + 2] for i in np.flatnonzero(values[:-1] * values[1:] <= 0)]
     if not brackets:
