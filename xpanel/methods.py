@@ -15,10 +15,11 @@ from xpanel.errors import ModelError, nearest_names, require_choice
 from xpanel.fitting.groupings import read_groupings
 from xpanel.results.encoding import Output
 from xpanel.results.groups import GroupResults
-from xpanel.results.result import Result, with_diagnosis, with_test
+from xpanel.results.long_run import read_of
+from xpanel.results.result import Result, with_diagnosis, with_long_run, with_test
 
 # Options of every estimator here, since a shell or a job file has no fit to call a method on.
-FOLLOW_UPS = ("cd_test", "exponent", "wild_test", "diagnose", "diagnose_by")
+FOLLOW_UPS = ("cd_test", "exponent", "wild_test", "long_run", "diagnose", "diagnose_by")
 _RENAMED = {"method": "cd_method"}  # here "method" already names the estimator or test
 
 
@@ -78,6 +79,7 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
         require_choice("cd_test", options["cd_test"], ("auto", *get_args(CdMethod)))
     require_choice("exponent", options.get("exponent", False), (False, True))
     require_choice("diagnose", options.get("diagnose", False), (False, True))
+    read_of(options.get("long_run", False))
     if "wild_test" in options and not options.get("cluster"):
         raise ModelError("wild_test draws whole clusters. Name them with cluster.")
 
@@ -96,6 +98,8 @@ def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str,
 
 
 def _followed_up(fit: Result, options: Mapping[str, Any]) -> Result:
+    if of := read_of(options.get("long_run", False)):
+        fit = with_long_run(fit, of)
     if asked := options.get("cd_test"):
         test = fit.cd_test(method=None if asked == "auto" else asked)
         fit = with_test(fit, "cd", test, *test.notes)

@@ -15,11 +15,12 @@ from xpanel.arrays import Floats, Ints
 from xpanel.data.panel import Panel
 from xpanel.diagnostics import aggregates
 from xpanel.diagnostics.coverage import describe
-from xpanel.errors import ModelError, PanelError, listed, warn
+from xpanel.errors import ModelError, PanelError, listed, silenced, warn
 from xpanel.results.compare import Fits, chosen_terms, named_fits, spelt_alike
 from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import Interval
-from xpanel.results.result import Result
+from xpanel.results.long_run import IN_WORDS, OF_UNITS, SHORT_RUN, Of, draws_of, read_of
+from xpanel.results.result import Result, available_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,11 +37,13 @@ def coefficients(
     terms: Sequence[str] | None = None,
     level: float = 0.95,
     interval: Interval = "normal",
+    long_run: bool | Of = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Estimates with their intervals, for one fit or, as `compare` takes them, several."""
-    named, title = _legend_entries(fits)
-    alike = spelt_alike(list(named.values()), lambda fit: fit.tidy(level, interval=interval))
+    of = read_of(long_run)
+    named, title = _legend_entries(fits, of)
+    alike = spelt_alike(list(named.values()), lambda fit: _table(fit, of, level, interval))
     shown, series = chosen_terms(alike, terms), dict(zip(named, alike, strict=True))
     if len(series) > _N_COLOURS:  # as by= may give: a row for each fit, and a colour for each term
         every = pd.concat(series)
@@ -54,52 +57,111 @@ def coefficients(
         ax.hlines(heights, rows["lower"], rows["upper"], color=points[-1].get_color())
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(range(len(shown)), map(_as_text, shown))
-    ax.set(xlabel=f"Estimate and {100 * level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
+    xlabel = f"{'Long-run effect' if of else 'Estimate'} and {100 * level:g}% interval"
+    ax.set(xlabel=xlabel, ylim=(len(shown) - 0.5, -0.5))
     return _with_legend(ax, dict(zip(series, points, strict=True)), title)
 
 
+def _table(
+    fit: Result, of: Of | None, level: float = 0.95, interval: Interval = "normal"
+) -> pd.DataFrame:
+    if of is None:
+        return fit.tidy(level, interval=interval)
+    return fit.long_run(level, interval=interval, of=available_of(fit, of))
+
+
+def _draws(fit: Result, of: Of | None, term: str) -> pd.Series:
+    drawn = fit.draws
+    if of is None:
+        return drawn[term]
+    for name in (OF_UNITS, SHORT_RUN) if of == "units" else ():
+        if term in fit.tables.get(draws_of(name), ()):
+            return fit.tables[draws_of(name)][term]
+    steady = fit._combinations.long_run()
+    return pd.DataFrame(steady.values(drawn.to_numpy()), columns=steady.labels)[term]
+
+
 def draws(
-    fit: Fits, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    fit: Fits,
+    term: str | None = None,
+    *,
+    level: float = 0.95,
+    long_run: bool | Of = False,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The bootstrap distribution of a coefficient, by default the first, in each fit."""
-    term, named, title = _having(fit, term)
-    values, ax = {name: one.draws[term].dropna() for name, one in named.items()}, _axes(ax)
+    of = read_of(long_run)
+    named, title = _legend_entries(fit, of)
+    term, rows = _having({name: _table(one, of) for name, one in named.items()}, term)
+    named = {name: named[name] for name in rows}
+    values, ax = {name: _draws(one, of, term).dropna() for name, one in named.items()}, _axes(ax)
     entries: dict[str, Any] = {}
     for index, (name, one) in enumerate(named.items()):
         n_bins = min(60, int(np.sqrt(len(values[name]))) + 1)
-        lower, upper = one.conf_int(level, interval="percentile").loc[term]
+        with silenced():  # its warnings have been given
+            row = _table(one, of, level, "percentile").loc[term]
+        estimate, lower, upper = row[["estimate", "lower", "upper"]]
         if len(named) == 1:
             ax.hist(values[name], bins=n_bins)
             band = ax.axvspan(lower, upper, color="0.9", zorder=0)
             entries[f"{100 * level:g}% percentile interval"] = band
-            entries["Estimate"] = ax.axvline(one.params[term], color="black")
+            entries["Estimate"] = ax.axvline(estimate, color="black")
         else:
             ax.hist(values[name], bins=n_bins, histtype="step", color=f"C{index}")
             ax.axvspan(lower, upper, color=f"C{index}", alpha=0.08, linewidth=0, zorder=0)
-            entries[name] = ax.axvline(one.params[term], color=f"C{index}")
-    ax.set(xlabel=_as_text(term), ylabel="Bootstrap draws")
+            entries[name] = ax.axvline(estimate, color=f"C{index}")
+    ax.set(xlabel=_axis_label(term, of), ylabel="Bootstrap draws")
     return _with_legend(
         ax, entries, title if len(named) > 1 else _in_full(next(iter(named)), title)
     )
 
 
-def unit_params(fit: Fits, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of a mean group's slopes on one term, by default the first."""
-    term, named, title = _having(fit, term)
-    histograms = [_slope_histogram(one, term) for one in named.values()]
+def unit_params(
+    fit: Fits, term: str | None = None, *, long_run: bool | Of = False, ax: "Axes | None" = None
+) -> "Axes":
+    """The distribution of a mean group's slopes, or long-run effects, on one term: the first."""
+    of: Of | None = "units" if read_of(long_run) else None
+    named, title = _legend_entries(fit)
+    term, rows = _having({name: _of_units(one, of) for name, one in named.items()}, term)
+    named = {name: named[name] for name in rows}
+    histograms = [_histogram(one, of, rows[name]) for name, one in named.items()]
     ax, entries, is_alone = _axes(ax), {}, len(named) == 1
-    for index, ((name, one), histogram) in enumerate(zip(named.items(), histograms, strict=True)):
+    for index, ((name, row), histogram) in enumerate(zip(rows.items(), histograms, strict=True)):
         ax.stairs(*histogram, fill=is_alone, color=f"C{index}")
-        entries[name] = ax.axvline(one.params[term], color="black" if is_alone else f"C{index}")
+        entries[name] = ax.axvline(row["estimate"], color="black" if is_alone else f"C{index}")
     beyond = sum(one.n_units for one in named.values()) - sum(h[0].sum() for h in histograms)
-    ax.set(xlabel=_as_text(term), ylabel=f"Units ({beyond:,} further out)" if beyond else "Units")
+    ylabel = f"Units ({beyond:,} further out)" if beyond else "Units"
+    ax.set(xlabel=_axis_label(term, of), ylabel=ylabel)
     return _with_legend(ax, entries, title)
 
 
-def _slope_histogram(fit: Result, term: str) -> tuple[Ints, Floats]:
-    spread = fit.std_errors[term] * np.sqrt(fit.n_units)
+def _of_units(fit: Result, of: Of | None) -> pd.DataFrame:
+    if SHORT_RUN in fit.tables:
+        return pd.concat([fit.tables[SHORT_RUN], fit.tidy()])
+    return fit.long_run(of=of) if of else fit.tidy()
+
+
+def _histogram(fit: Result, of: Of | None, row: pd.Series) -> tuple[Ints, Floats]:
+    values = fit.unit_params
+    if of and SHORT_RUN not in fit.tables:
+        steady = fit._combinations.long_run()
+        values = xr.apply_ufunc(
+            steady.values,
+            values,
+            input_core_dims=[["term"]],
+            output_core_dims=[["term"]],
+            exclude_dims={"term"},
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": {"term": len(steady.labels)}},
+        ).assign_coords(term=steady.labels)
+    spread = row["std_error"] * np.sqrt(fit.n_units)
     n_bins = min(80, int(np.sqrt(fit.n_units)) + 1)
-    return aggregates.histogram(fit.unit_params.sel(term=term), fit.params[term], spread, n_bins)
+    return aggregates.histogram(values.sel(term=row.name), row["estimate"], spread, n_bins)
+
+
+def _axis_label(term: str, of: Of | None) -> str:
+    return _as_text(f"Long run: {term}" if of else term)
 
 
 def factors(fit: Fits, *, ax: "Axes | None" = None) -> "Axes":
@@ -163,29 +225,32 @@ def _over_time(
     return _with_legend(ax, dict(zip(table.columns, lines, strict=True)), title)
 
 
-def _legend_entries(fits: Fits) -> tuple[dict[str, Result], str | None]:
+def _legend_entries(fits: Fits, of: Of | None = None) -> tuple[dict[str, Result], str | None]:
     """The fits by name. Each name has its method, unless the legend's title has the only one."""
     named = named_fits(fits)
-    methods = [fit._record.title for fit in named.values()]
+    methods = [_method(fit, of) for fit in named.values()]
     if not isinstance(fits, Mapping) and len(set(methods)) == len(methods):
         return dict(zip(methods, named.values(), strict=True)), None
     if len(set(methods)) == 1:
         return named, methods[0]
-    return {_in_full(name, fit._record.title): fit for name, fit in named.items()}, None
+    return {_in_full(name, _method(fit, of)): fit for name, fit in named.items()}, None
+
+
+def _method(fit: Result, of: Of | None) -> str:
+    is_of_units = of == "units" and OF_UNITS in fit.tables
+    return fit._record.title + f", {IN_WORDS['units']}" * is_of_units
 
 
 def _in_full(name: str, method: str | None) -> str:
     return name if method in (None, name) else f"{name}: {method}"
 
 
-def _having(fits: Fits, term: str | None) -> tuple[str, dict[str, Result], str | None]:
-    """A term, by default the first, and the `_legend_entries` of the fits that have it."""
-    named, title = _legend_entries(fits)
-    tables = [fit.tidy() for fit in named.values()]
-    term = chosen_terms(tables, None if term is None else [term])[0]
-    if lacking := [name for name, fit in named.items() if term not in fit.params]:
+def _having(tables: Mapping[str, pd.DataFrame], term: str | None) -> tuple[str, dict[str, Any]]:
+    """A term, by default the first, and its row in the table of each fit that has it."""
+    term = chosen_terms(list(tables.values()), None if term is None else [term])[0]
+    if lacking := [name for name, table in tables.items() if term not in table.index]:
         warn(f"These fits have no term {term!r}, and are not drawn: {listed(lacking)}.")
-    return term, {name: fit for name, fit in named.items() if name not in lacking}, title
+    return term, {name: table.loc[term] for name, table in tables.items() if name not in lacking}
 
 
 def _with_legend(ax: "Axes", entries: Mapping[str, Any], title: str | None = None) -> "Axes":

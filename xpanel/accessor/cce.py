@@ -5,11 +5,19 @@ from typing import Literal
 
 from xpanel.accessor.base import Methods
 from xpanel.accessor.shared import estimator
+from xpanel.data.panel import Panel
 from xpanel.errors import ModelError
 from xpanel.estimators.cce.averaging import AverageLags, AverageUnits, Averaging
+from xpanel.estimators.cce.extended import ExtendedCce
+from xpanel.estimators.cce.instruments import Instruments
 from xpanel.estimators.cce.model import Cce
+from xpanel.estimators.cce.partly_pooled import Pooling
+from xpanel.estimators.cce.pmg.model import Pmg, in_levels
+from xpanel.estimators.cce.regularised import Regularisation
+from xpanel.estimators.cce.variant import Variant
 from xpanel.fitting.inference.bootstrap.options import Vcov
 from xpanel.fitting.linear.design import Correction
+from xpanel.model.formula import Formula, as_list
 from xpanel.results.result import Result
 
 
@@ -30,6 +38,10 @@ class CceMethods(Methods):
         trend: bool = False,
         correction: Correction | Literal["bootstrap"] = None,
         vcov: Vcov | None = None,
+        endogenous: Sequence[str] = (),
+        instruments: Sequence[str] = (),
+        n_factors: int | Literal["auto"] | None = None,
+        seed: int = 0,
     ) -> Result:
         """Pooled common correlated effects (Pesaran 2006; Zhou and Zhang 2016).
 
@@ -66,10 +78,20 @@ class CceMethods(Methods):
         vcov
             "cluster", the default; "generated", which adds the sampling error of the averages;
             "nonparametric"; "jackknife"; "bootstrap" or a `Bootstrap`.
+        endogenous
+            The regressors that are instrumented, by two-stage least squares.
+        instruments
+            Their instruments, apart from the other regressors. These are averaged too.
+        n_factors
+            Project out only so many principal components of the averages, or "auto" (Juodis 2022).
+        seed
+            Of the random signs behind n_factors="auto".
         """
+        panel = self._panel()
+        variant, parsed = _variant(panel, self._formula(formula), None, endogenous, instruments)
         averaging = Averaging.specify(
-            self._panel(),
-            self._formula(formula),
+            panel,
+            parsed,
             extra_averages=extra_averages,
             averages=averages,
             average_lags=average_lags,
@@ -81,7 +103,8 @@ class CceMethods(Methods):
             trend=trend,
             correction=correction,
         )
-        return self._fit(Cce("ccep", averaging), vcov)
+        regularisation = Regularisation.specify(averaging, n_factors, seed)
+        return self._fit_extended(ExtendedCce("ccep", averaging, variant, regularisation), vcov)
 
     @estimator()
     def ccepbc(
@@ -103,8 +126,8 @@ class CceMethods(Methods):
         """Bias-corrected dynamic pooled CCE (De Vos and Everaert 2021), consistent for fixed T.
 
         The formula needs exactly one lag of the dependent variable, and strictly exogenous other
-        regressors. The arguments are those of `ccep`. The default errors are "generated", and
-        there are no nonparametric ones.
+        regressors. The arguments are those of `ccep`, up to `vcov`. The default errors are
+        "generated", and there are no nonparametric ones.
         """
         if correction not in (None, "bootstrap"):
             raise ModelError(
@@ -143,15 +166,29 @@ class CceMethods(Methods):
         trend: bool = False,
         correction: Correction | Literal["bootstrap"] = None,
         vcov: Vcov | None = None,
+        pooled: Sequence[str] = (),
+        endogenous: Sequence[str] = (),
+        instruments: Sequence[str] = (),
+        n_factors: int | Literal["auto"] | None = None,
+        seed: int = 0,
     ) -> Result:
         """CCE mean group (Pesaran 2006; Chudik and Pesaran 2015): the mean of the units' slopes.
 
         The arguments are those of `ccep`. The default errors are "nonparametric". The slopes
         themselves are the result's `unit_params`.
+
+        Parameters
+        ----------
+        pooled
+            The regressors whose slopes are the same for all units.
         """
+        panel = self._panel()
+        variant, parsed = _variant(
+            panel, self._formula(formula), as_list(pooled), endogenous, instruments
+        )
         averaging = Averaging.specify(
-            self._panel(),
-            self._formula(formula),
+            panel,
+            parsed,
             extra_averages=extra_averages,
             averages=averages,
             average_lags=average_lags,
@@ -163,4 +200,78 @@ class CceMethods(Methods):
             trend=trend,
             correction=correction,
         )
-        return self._fit(Cce("ccemg", averaging), vcov)
+        regularisation = Regularisation.specify(averaging, n_factors, seed)
+        return self._fit_extended(ExtendedCce("ccemg", averaging, variant, regularisation), vcov)
+
+    @estimator()
+    def pmg(
+        self,
+        formula: str | None = None,
+        *,
+        extra_averages: Sequence[str] = (),
+        averages: Sequence[str] | None = None,
+        average_lags: AverageLags = 0,
+        average_units: AverageUnits = "all",
+        averages_by: str | Sequence[str] | None = None,
+        average_where: str | None = None,
+        average_weights: Sequence[str] = (),
+        common: Sequence[str] = (),
+        trend: bool = False,
+        vcov: Vcov | None = None,
+    ) -> Result:
+        """Pooled mean group (Pesaran, Shin and Smith 1999): one long run, and short runs by unit.
+
+        The coefficients are the long-run effects. The table "short_run" has the means of the
+        units' speeds of adjustment and of their slopes on the differences. The arguments that are
+        not listed here are those of `ccep`.
+
+        Parameters
+        ----------
+        formula
+            In error-correction form: "diff(y) ~ lag(y) + x + diff(x)".
+        averages
+            The default is y and the terms in levels; [] gives the published estimator.
+        vcov
+            "cluster", the default; "information"; "jackknife"; "bootstrap" or a `Bootstrap`.
+        """
+        panel, parsed = self._panel(), self._formula(formula)
+        averaging = Averaging.specify(
+            panel,
+            parsed,
+            extra_averages=extra_averages,
+            averages=averages,
+            average_lags=average_lags,
+            average_units=average_units,
+            averages_by=averages_by,
+            average_where=average_where,
+            average_weights=average_weights,
+            common=common,
+            trend=trend,
+            by_default=in_levels(parsed),
+        )
+        return self._fit_extended(ExtendedCce("ccemg", averaging, Pmg.specify(panel)), vcov)
+
+    def _fit_extended(self, model: ExtendedCce, vcov: Vcov | None) -> Result:
+        if isinstance(vcov, str) and vcov in model.refusals:
+            raise ModelError(model.refusals[vcov])
+        return self._fit(model, vcov)
+
+
+def _variant(
+    panel: Panel,
+    formula: Formula,
+    pooled: Sequence[str] | None,
+    endogenous: Sequence[str],
+    instruments: Sequence[str],
+) -> tuple[Variant | None, Formula]:
+    """`pooled` is None where every slope is."""
+    if not (as_list(endogenous) or as_list(instruments)):
+        return Pooling.specify(panel, formula, as_list(pooled)) if as_list(
+            pooled
+        ) else None, formula
+    if as_list(pooled):
+        raise ModelError(
+            "Instruments go with slopes that are all pooled, in ccep, or all the units' own. "
+            "Leave pooled= out."
+        )
+    return Instruments.specify(panel, formula, endogenous, instruments, pooled is None)

@@ -1,7 +1,7 @@
 """`xpanel fit`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import click
 
@@ -11,6 +11,7 @@ from xpanel.cli.flags import flags_for, given
 from xpanel.errors import ModelError
 from xpanel.files import refuse_existing
 from xpanel.fitting.inference.bootstrap.options import Bootstrap
+from xpanel.results.long_run import Of
 
 
 def _method_flags() -> dict[str, click.Option]:
@@ -31,12 +32,14 @@ def _method_flags() -> dict[str, click.Option]:
     exponent = "Also estimate the exponent of dependence in the residuals."
     diagnose = "Also try what the fit rests on."
     diagnose_by = "As --diagnose, and look for shocks within these groups. Repeat it for several."
+    long_run = "Also give long-run effects: from the coefficients, or the mean of the units' own."
     return flags | {
         "diagnose": click.Option(["--diagnose"], is_flag=True, default=None, help=diagnose),
         "diagnose_by": click.Option(["--diagnose-by"], multiple=True, help=diagnose_by),
         "cd_test": click.Option(["--cd-test"], help=residual_test),
         "exponent": click.Option(["--exponent"], is_flag=True, default=None, help=exponent),
         "wild_test": click.Option(["--wild-test"], help=wild_test),
+        "long_run": click.Option(["--long-run"], type=click.Choice(get_args(Of)), help=long_run),
     }
 
 

@@ -14,7 +14,7 @@ from xpanel.errors import ModelError
 from xpanel.fitting.categories import without_redundant
 from xpanel.fitting.diagnosis import diagnose
 from xpanel.fitting.estimator import Contributions, Estimate, Estimator, Findings, Model, Totals
-from xpanel.fitting.inference import analytic
+from xpanel.fitting.inference import analytic, derived
 from xpanel.fitting.inference.bootstrap.options import Bootstrap, Vcov, read_vcov
 from xpanel.fitting.inference.bootstrap.resampling import Resampling, corrected
 from xpanel.fitting.inference.clusters import Clusters, ClusterSums
@@ -79,7 +79,7 @@ def finish(
     sums = second_pass(source, estimator, by_unit, groups)
     if sums.weights:
         sums.weights.check(estimator.if_weights_vary)
-    estimate = estimator.solve(source, sums.totals)
+    estimate = derived.joined(estimator.solve(source, sums.totals))
     if clusters and sums.clusters:
         clusters.check(sums.clusters)
 
@@ -96,6 +96,7 @@ def finish(
         errors = analytic.by_unit(source, estimate, sums.totals, vcov)
     if resampling and resampling.corrects:
         estimate, errors = corrected(estimate, errors)
+    estimate, errors = derived.parted(estimate, errors)
     found = _with_sampling(source, estimator, estimate, sums, vcov)
     return result(estimate.solution, found, errors, source.panel)
 

@@ -57,6 +57,22 @@ class Solution(NamedTuple):
     converged: bool = True
     influence: Floats | None = None  # (parameter, feature): from a unit's features to its influence
 
+    def followed_by(self, other: "Solution") -> "Solution":
+        assert self.influence is not None and other.influence is not None
+        influence = np.vstack([self.influence, other.influence])
+        return Solution(np.append(self.params, other.params), self.converged, influence)
+
+
+class Derived(NamedTuple):
+    """Estimates that are no functions of the coefficients, and go to a table of their own.
+
+    The draws, the generated influences and any `cov` have them after the coefficients.
+    """
+
+    table: str
+    labels: list[str]
+    solution: Solution
+
 
 class Refit(NamedTuple):
     """A pass over a bootstrap draw's units, and what follows: a solution, or another pass.
@@ -124,6 +140,7 @@ class Estimate:
     # (parameter, parameter, feature): from a unit's features to its part in the normal equations.
     curvature: Floats | None = None
     outputs_at: Callable[[Floats], Mapping[str, Callable[[], xr.DataArray]]] | None = None
+    derived: Derived | None = None
 
 
 class Estimator(ABC):

@@ -5,11 +5,12 @@ import re
 from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from xpanel.arrays import Floats
-from xpanel.errors import FormulaError, ModelError, nearest_names, warn
+from xpanel.errors import FormulaError, ModelError, nearest_names
 from xpanel.model.categories import restored
 from xpanel.model.expressions import (
     FUNCTIONS,
@@ -25,6 +26,34 @@ from xpanel.model.expressions import (
 )
 from xpanel.model.formula import Formula
 from xpanel.model.syntax import Quoted
+from xpanel.results.long_run import adjustment_label
+
+
+class SteadyState(NamedTuple):
+    """Each series' effect once all lags have played out, and the denominator they share."""
+
+    combinations: "Combinations"
+    effects: dict[str, Expression]
+    denominator: Expression
+    is_dynamic: bool  # some term is a lag of the outcome
+    has_differences: bool  # of a series that is there in levels too, as in CS-DL
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the `values`: the effects, and then the speed of adjustment."""
+        return [*self.effects, adjustment_label(self.effects)]
+
+    def values(self, params: Floats) -> Floats:
+        """From (..., coefficient) to (..., value)."""
+        return np.stack([self.combinations.evaluate(e, params) for e in self._all], axis=-1)
+
+    def gradients(self, params: Floats) -> Floats:
+        """(..., value, coefficient)."""
+        return np.stack([self.combinations.gradient(e, params) for e in self._all], axis=-2)
+
+    @property
+    def _all(self) -> list[Expression]:
+        return [*self.effects.values(), Operation("-", (Number(0.0), self.denominator))]
 
 
 class Combinations:
@@ -81,8 +110,7 @@ class Combinations:
 
         return quoted.expression(tree, coefficient)
 
-    def long_run(self) -> tuple[dict[str, Expression], Expression]:
-        """Each series' effect once all lags have played out, and the denominator they share."""
+    def long_run(self) -> SteadyState:
         formula = self._formula
         levels = [_undated(expression) for expression in formula.expressions]
 
@@ -105,12 +133,8 @@ class Combinations:
                     "coefficients. Write the effect that you want with nlcom()."
                 )
             groups.setdefault(series, []).append(Variable(term.label))
-        if not groups[outcome]:
-            warn(
-                f"No term is a lag of {formula.dependent.label!r}, so the effects are sums of "
-                "coefficients, divided by nothing. If a column holds that lag, write it as "
-                f"lag({formula.dependent.label})."
-            )
+        is_dynamic = bool(groups[outcome])
+        has_differences = None in map(in_steady_state, formula.expressions[1:])
         denominator = Operation("-", (own_weight, _sum(groups.pop(outcome))))
         names = {
             _undated(t.expression): t.label
@@ -124,7 +148,7 @@ class Combinations:
         }
         if not effects:
             raise ModelError("The model has only lags of the dependent variable: no long run.")
-        return effects, denominator
+        return SteadyState(self, effects, denominator, is_dynamic, has_differences)
 
     def evaluate(self, expression: Expression, params: np.ndarray) -> np.ndarray:
         """The value at `params`, which has coefficients on its last axis."""
@@ -142,7 +166,8 @@ class Combinations:
     def gradient(self, expression: Expression, params: Floats) -> Floats:
         """Exact to rounding, by a step along the imaginary axis."""
         steps = 1e-20 * np.where(params == 0, 1.0, np.abs(params))
-        return self.evaluate(expression, params + 1j * np.diag(steps)).imag / steps
+        stepped = params[..., np.newaxis, :] + 1j * steps[..., np.newaxis] * np.eye(steps.shape[-1])
+        return self.evaluate(expression, stepped).imag / steps
 
 
 def _sum(parts: list[Expression]) -> Expression:

@@ -13,7 +13,8 @@ from tabulate import tabulate
 from xpanel.errors import ModelError, nearest_names, require_count
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
-from xpanel.results.result import Result
+from xpanel.results.long_run import IN_WORDS, SHORT_RUN, Of, read_of
+from xpanel.results.result import Result, available_of, reported
 from xpanel.results.summary import notation
 
 Fits: TypeAlias = Result | Sequence[Result] | Mapping[str, Result]
@@ -33,9 +34,13 @@ _STATISTICS = {
     "n_factors": "Factors",
     "n_moments": "Moments",
     "bic": "BIC",
+    "first_stage_f": "First-stage F",
 }
 # The summary's rows that tell variants apart.
-_DETAILS = ("Effects", "Correction", "Base levels", "Where", "Weights")
+_DETAILS = (
+    *("Effects", "Correction", "Base levels", "Where", "Weights"),
+    *("Long run", "Pooled", "Endogenous", "Excluded instruments"),
+)
 _DIFFERENT_SAMPLES = "The fits have different samples."
 _LEADING = ("Dependent variable", "Method", *_DETAILS)
 _NUMBER = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
@@ -109,6 +114,7 @@ def compare(
     labels: Mapping[str, str] | None = None,
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     digits: int = 3,
+    long_run: bool | Of = False,
 ) -> Table:
     """Lay fits side by side, with standard errors in parentheses and summary rows below.
 
@@ -124,12 +130,19 @@ def compare(
         The p-values below which an estimate gains a star; `[]` for none.
     digits
         The number of decimals. A column has more if a standard error would round to zero.
+    long_run
+        Show long-run effects in place of the coefficients. With "units", a fit that holds the
+        mean of its units' own shows that.
     """
     columns, labels, digits = named_fits(fits), labels or {}, require_count("digits", digits)
     stars = stars or ()
     if not isinstance(stars, Sequence) or not all(0 < level < 1 for level in stars):
         raise ModelError(f"stars lists p-values between 0 and 1, such as 0.05, not {stars!r}.")
-    tables = spelt_alike(list(columns.values()), Result.tidy)
+    of = read_of(long_run)
+    tables = spelt_alike(
+        list(columns.values()),
+        lambda fit: fit.long_run(of=available_of(fit, of)) if of else reported(fit),
+    )
     outcomes = [parse_formula(fit.formula).dependent.label for fit in columns.values()]
     shown = chosen_terms(tables, terms)
     chosen_terms(tables, [name for name in labels if name not in outcomes])
@@ -154,7 +167,7 @@ def compare(
         for start, part in zip((label, ""), zip(*cells, strict=True), strict=True)
     ]
     facts = [
-        {"Dependent variable": labels.get(outcome, outcome), **_facts(fit, digits)}
+        {"Dependent variable": labels.get(outcome, outcome), **_facts(fit, digits, of)}
         for outcome, fit in zip(outcomes, columns.values(), strict=True)
     ]
     names = sorted(
@@ -215,9 +228,11 @@ def _have_different_samples(fits: Sequence[Result]) -> bool:
     return max(len(sizes), len(periods), len(selections)) > 1
 
 
-def _facts(fit: Result, digits: int) -> dict[str, str]:
+def _facts(fit: Result, digits: int, of: Of | None) -> dict[str, str]:
     facts = {"Method": fit._record.title}
     facts |= {key: text for key, text in fit._record.details.items() if key in _DETAILS}
+    if of and SHORT_RUN not in fit._record.tables:
+        facts["Long run"] = IN_WORDS[available_of(fit, of)]
     facts |= {"Standard errors": fit.vcov}
     if "Weights" in facts:
         facts["Weights"] = facts["Weights"].rpartition(" (")[0]

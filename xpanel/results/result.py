@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ import xarray as xr
 from xpanel.arrays import Floats
 from xpanel.data.panel import Panel
 from xpanel.data.parts import Part
-from xpanel.errors import FormulaError, ModelError, counted, warn
+from xpanel.errors import FormulaError, ModelError, counted, require_choice, warn
 from xpanel.model.expressions import Expression
 from xpanel.model.formula import parse_formula
 from xpanel.results.combinations import Combinations
 from xpanel.results.diagnosis import Diagnosis
 from xpanel.results.encoding import FIT_FORMAT, Output, document
 from xpanel.results.inference import Interval, TestResult, estimate_table, wald_test
+from xpanel.results.long_run import IN_WORDS, OF_UNITS, SHORT_RUN, SHOWN, Of, kept_table, of_units
 from xpanel.results.record import Record
 from xpanel.results.summary import Report, Summary, coefficient_table
 
@@ -267,12 +268,29 @@ class Result(Output):
             {text: self._combinations.parse(text) for text in texts}, level, interval
         )
 
-    def long_run(self, level: float = 0.95, *, interval: Interval = "normal") -> pd.DataFrame:
+    def long_run(
+        self, level: float = 0.95, *, interval: Interval = "normal", of: Of = "coefficients"
+    ) -> pd.DataFrame:
         """For each variable, the sum of its coefficients over one less those of the lagged outcome.
 
         In an error-correction model, `diff(y) ~ lag(y) + ...`, it is the effect on the level of y.
+        After `ccemg`, `of="units"` gives the mean of the units' own ratios (CS-ARDL and CS-ECM),
+        and of their speeds of adjustment.
         """
-        effects, denominator = self._combinations.long_run()
+        require_choice("of", of, get_args(Of))
+        _, effects, denominator, is_dynamic, has_differences = self._combinations.long_run()
+        if SHORT_RUN in self._record.tables:  # so the coefficients are long-run effects already
+            table = self._table(effects, level, interval)
+            short_run = kept_table(self._record, SHORT_RUN, level, interval)
+            return pd.concat([table, short_run[:1]]) if of == "units" else table
+        if of == "units" and (is_dynamic or self.method != "ccemg"):
+            return of_units(self._record, level, interval)
+        if not (is_dynamic or has_differences):
+            outcome = parse_formula(self.formula).dependent.label
+            warn(
+                f"No term is a lag of {outcome!r}, so the effects are sums of coefficients, "
+                f"divided by nothing. If a column holds that lag, write it as lag({outcome})."
+            )
         if self._combinations.evaluate(denominator, self._record.params) < _UNIT_ROOT:
             warn("The estimated dynamics are not stable, so these ratios are not long-run effects.")
         elif draws := self._record.draws:
@@ -290,7 +308,7 @@ class Result(Output):
         facts |= {"Units": f"{record.n_units:,}", **record.details}
         facts |= {test.name: test.outcome for test in record.tests.values()}
         return Summary.of(
-            Report(record.title, facts, coefficient_table(self.tidy(), self.df), record.notes)
+            Report(record.title, facts, coefficient_table(reported(self), self.df), record.notes)
         )
 
     def to_dataset(self) -> xr.Dataset:
@@ -374,6 +392,26 @@ class Result(Output):
 
 class Unavailable(ModelError, AttributeError):
     """Also an AttributeError, so that `hasattr` and tab completion work."""
+
+
+def reported(fit: Result) -> pd.DataFrame:
+    """The rows of the summary: `tidy`, and any short-run or long-run effects that go with it."""
+    tables = fit._record.tables
+    more = [tables[SHORT_RUN]] if SHORT_RUN in tables else []
+    more += [tables[SHOWN].add_prefix("long run: ", axis=0)] if SHOWN in tables else []
+    return pd.concat([fit.tidy(), *more])
+
+
+def available_of(fit: Result, of: Of) -> Of:
+    """Among several fits, one that holds no long runs by unit shows that of its coefficients."""
+    return of if {OF_UNITS, SHORT_RUN} & set(fit._record.tables) else "coefficients"
+
+
+def with_long_run(fit: Result, of: Of) -> Result:
+    """The same fit, with its long-run effects among its `tables` and in its summary."""
+    record = fit._record
+    tables, details = {SHOWN: fit.long_run(of=of)}, {"Long run": IN_WORDS[of]}
+    return _changed(fit, tables=record.tables | tables, details=record.details | details)
 
 
 def with_test(fit: Result, key: str, test: TestResult, *notes: str) -> Result:

@@ -71,11 +71,14 @@ class Averaging:
         common: Sequence[str] = (),
         trend: bool = False,
         correction: Correction | Literal["bootstrap"] = None,
+        by_default: Sequence[Term] | None = None,
     ) -> "Averaging":
         require_choice("average_units", average_units, get_args(AverageUnits))
         require_choice("correction", correction, (None, "jackknife", "recursive", "bootstrap"))
         require_choice("trend", trend, (False, True))
-        chosen = formula.averaged if averages is None else parse_terms(averages, panel)
+        chosen = (
+            (by_default or formula.averaged) if averages is None else parse_terms(averages, panel)
+        )
         distinct: dict[Expression, Term] = {}
         for term in (*chosen, *parse_terms(extra_averages, panel)):
             distinct.setdefault(term.expression, term)

@@ -1,5 +1,6 @@
 """From the sums of the first pass to the bases that are projected out of each unit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -145,6 +146,8 @@ class Blueprint(NamedTuple):
     scheme: Scheme
     common: Floats  # (column, period): the observed factors, then any trend
     noise: Floats  # of those, and then of the averages
+    # From what `build` would give, and the averages (average, row), to fewer columns.
+    reduced: Callable[[CceDesign, Floats, Floats], tuple[CceDesign, Floats]] | None = None
 
     @classmethod
     def of(cls, scheme: Scheme, first_pass: FirstPass) -> "Blueprint":
@@ -201,7 +204,8 @@ class Blueprint(NamedTuple):
         )
         if averaging.groups or averaging.average_units in ("spanning", "chained"):
             design = replace(design, table=self._table(sums, rows, bases))
-        return design, combinations[:, kept[kept >= n_common], n_common:]
+        built = design, combinations[:, kept[kept >= n_common], n_common:]
+        return self.reduced(*built, averages[0][:, rows]) if self.reduced else built
 
     def _table(self, sums: Sums, rows: slice, bases: Floats) -> Table:
         """A period without averages costs a unit that row; a spell without them, the unit."""

@@ -1,7 +1,8 @@
 """The first pass: the sums behind the cross-sectional averages, and what checks the sample."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from xpanel.fitting.sampling import unit_weights
 from xpanel.kernels.extent import Extent
 from xpanel.kernels.groups import KeyedSums, row_counts
 from xpanel.model.sample import Evaluator, Sample
+
+Further: TypeAlias = Callable[[Averaging, Tile], Any]  # more sums for the same pass
 
 _GLANCE_UNITS = 32
 
@@ -49,6 +52,7 @@ class FirstPass(NamedTuple):
     not_dummies: Floats  # per regressor, positive if it has other values than 0 and 1
     common: list[Extent]  # of each observed factor
     changes: list[Extent]  # of each regressor's change from the period before
+    further: Any = None
 
     def sums(self, scheme: Scheme) -> Sums:
         return Sums.unpacked(scheme, self.packed.keys, self.packed.sums)
@@ -79,13 +83,15 @@ def rounding_of_averages(mean_square: AnyArray, variance: AnyArray) -> AnyArray:
     return 1e-14 * np.sqrt(mean_square) + 1e-6 * np.sqrt(variance)
 
 
-def take_first_pass(source: Source, averaging: Averaging) -> tuple[Scheme, FirstPass]:
+def take_first_pass(
+    source: Source, averaging: Averaging, further: Further | None = None
+) -> tuple[Scheme, FirstPass]:
     """One pass, or more if "auto" lags or a gap that all units have were not as it assumed."""
     n_periods = len(source.panel.calendar)
 
     def take(scheme: Scheme) -> tuple[Scheme, FirstPass]:
         scheme.check_size(1)
-        found = source.reduce(partial(_first_pass, scheme), "Cross-sectional averages")
+        found = source.reduce(partial(_first_pass, scheme, further), "Cross-sectional averages")
         scheme.check_size(len(found.packed) + found.packed.is_merged)
         return scheme, found
 
@@ -94,7 +100,7 @@ def take_first_pass(source: Source, averaging: Averaging) -> tuple[Scheme, First
     settled = averaging.with_lags_for(max(found.counts.n_periods, 1))
     if settled.average_lags != guess.average_lags:
         scheme = Scheme.of(settled, n_periods)
-        if settled.average_units not in ("all", "complete"):
+        if further or settled.average_units not in ("all", "complete"):
             scheme, found = take(scheme)
     sums = found.sums(scheme)
     informed = scheme.knowing(Presence(sums.keys, sums.present))
@@ -118,7 +124,7 @@ def _packed(
     return KeyedSums.of(keys, sums, MAX_SUMS // scheme.n_sums), adder
 
 
-def _first_pass(scheme: Scheme, tile: Tile) -> FirstPass:
+def _first_pass(scheme: Scheme, further: Further | None, tile: Tile) -> FirstPass:
     averaging = scheme.averaging
     members = averaging.members(tile)
     evaluator, keys, formula = Evaluator(members.tile), members.keys, averaging.formula
@@ -163,6 +169,7 @@ def _first_pass(scheme: Scheme, tile: Tile) -> FirstPass:
             Extent.of_changes(evaluator.values(e, averaging.rows), kept)
             for e in formula.expressions[1:]
         ],
+        further and further(averaging, tile),
     )
 
 

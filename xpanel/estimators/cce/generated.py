@@ -62,7 +62,7 @@ def of_estimate(
 ) -> Callable[[Tile], Floats]:
     found, label = averages(), "Error of the averages"
     design, n_periods = found.design, found.scheme.n_periods
-    shape = (len(design.bases), regression.n_regressors, len(design.labels.averages))
+    shape = (len(design.bases), regression.n_estimates, len(design.labels.averages))
     slopes = partial(_slopes, regression, regression.equations(total), shape)
     is_large = math.prod(shape) * n_periods > _SUMS_FOR_A_TILE
     by_row = source.reduce(partial(slopes, source.tile_units()), label, whole_blocks=is_large)
@@ -83,7 +83,8 @@ def _slopes(
         pieces = design.pieces(tile)
         projections = design.projections(pieces.sample, pieces.columns)
         adder = SlopeAdder(design, pieces, regression.used(projections))
-        for projection, own in zip(projections, equations, strict=True):
+        on_tile = regression.equations_on(projections, equations)
+        for projection, own in zip(projections, on_tile, strict=True):
             adder.add(projection, own, sums)
     return sums
 

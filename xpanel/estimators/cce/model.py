@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from xpanel.estimators.cce import checks, generated, report
 from xpanel.estimators.cce.averaging import AverageUnits, Averaging
 from xpanel.estimators.cce.bias_corrected import BiasCorrected
 from xpanel.estimators.cce.design import Blueprint, CceCounts, CceDesign
-from xpanel.estimators.cce.first_pass import FirstPass, check_first_pass, take_first_pass
+from xpanel.estimators.cce.first_pass import FirstPass, Further, check_first_pass, take_first_pass
 from xpanel.estimators.cce.rank import rank_test
 from xpanel.estimators.cce.resample import OwnAverages, Stack
+from xpanel.estimators.cce.schemes import Scheme
 from xpanel.estimators.cce.strength import directions
 from xpanel.fitting import driver
 from xpanel.fitting.estimator import (
@@ -82,18 +83,31 @@ class Cce(Model):
         formula = change(self.averaging.formula)
         return replace(self, averaging=replace(self.averaging, formula=formula))
 
+    @property
+    def further_sums(self) -> Further | None:
+        return None
+
+    def blueprint(self, scheme: Scheme, found: FirstPass) -> Blueprint:
+        return Blueprint.of(scheme, found)
+
+    def regression(self, source: Source, design: CceDesign, vcov: str) -> Regression:
+        return _METHODS[self.name][0](design, vcov)
+
+    def estimator(self, *fields: Any) -> "CceEstimator":
+        return CceEstimator(*fields)
+
     def first_pass(self, source: Source, vcov: str) -> "CceEstimator":
-        scheme, found = take_first_pass(source, self.averaging)
+        scheme, found = take_first_pass(source, self.averaging, self.further_sums)
         check_first_pass(scheme, found, source.panel.calendar)
-        blueprint = Blueprint.of(scheme, found)
+        blueprint = self.blueprint(scheme, found)
         design, combinations = blueprint.build(found.sums(scheme))
         design = replace(design, every=1 + source.panel.n_units // _UNITS_FOR_NOISE)
         by_period = report.units_by_period(design, found)
         is_balanced = design.table is None and bool((by_period == found.counts.n_units).all())
-        regression = _METHODS[self.name][0](design, vcov)
+        regression = self.regression(source, design, vcov)
         if isinstance(regression, BiasCorrected):
             regression = replace(regression, is_balanced=is_balanced)
-        return CceEstimator(
+        return self.estimator(
             regression, found.counts, self, design, blueprint, combinations, found, is_balanced
         )
 

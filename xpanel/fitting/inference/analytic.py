@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from xpanel.arrays import Floats, Ints
 from xpanel.data.tile import Tile
@@ -48,7 +49,10 @@ def by_cluster(
     if generated or found.ways[0].sums.shape[1] <= influence.shape[1]:
         sums = partial(cluster_sums, clusters, estimator.contributions, influence, generated)
         found, influence = source.reduce(sums, _LABEL, estimator.width), np.eye(len(influence))
-    cov, warnings = found.cov(influence, n_clusters)
+    n_own = len(estimate.solution.params) - len(estimate.derived.labels if estimate.derived else ())
+    cov, warnings = found.cov(influence[:n_own], n_clusters)
+    if estimate.derived:  # apart, or mending a two-way variance for them would move the others'
+        cov = block_diag(cov, found.cov(influence[n_own:], n_clusters)[0])
     words = _in_words(estimate, vcov, f"clustered by {clusters.label}")
     return Errors(vcov, cov, words, warnings, df=n_clusters - 1)
 

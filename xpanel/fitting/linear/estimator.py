@@ -91,7 +91,7 @@ class LinearEstimator(Estimator):
         found = Findings(
             method="",
             title="",
-            formula=design.formula,
+            formula=regression.formula,
             nobs=counts.nobs,
             n_units=counts.n_units,
             details=self.details(panel, counts),
@@ -115,4 +115,5 @@ class LinearEstimator(Estimator):
             generated=self.generated(source, totals, solution),
             outputs_at=partial(unit_outputs, source, regression),
             curvature=regression.curvature(len(totals.features)),
+            derived=regression.derived(totals.features),
         )

@@ -37,6 +37,7 @@ class UnitCounts(NamedTuple):
     n_own_fits: Ints  # per projection, the units with slopes of their own, if errors need those
     variation: list[Variation]
     own: Any = None  # the design's `checks`
+    of_regression: Any = None  # its `own_counts`
 
     @property
     def n_units(self) -> int:

@@ -27,8 +27,12 @@ class MeanGroup(Regression):
     def centres_on_mean(self) -> bool:
         return True
 
+    @property
+    def unit_terms(self) -> list[str]:
+        return self.formula.labels
+
     def used(self, projections: list[Projection]) -> Mask:
-        singular = np.any([p.own_fit[1] for p in projections], axis=(0, 1))
+        singular = np.any(list(map(self.redundant, projections)), axis=(0, 1))
         return self.long_enough(projections) & ~singular
 
     def coefficients(self, projections: list[Projection], params: Floats | None = None) -> Floats:
@@ -42,15 +46,20 @@ class MeanGroup(Regression):
         return [partial(_own_terms, times / total[0]) for times in self.design.multipliers]
 
     def curvature(self, n_features: int) -> Floats:
-        return np.multiply.outer(np.eye(self.n_regressors), np.arange(n_features) == 0)
+        return np.multiply.outer(np.eye(len(self.unit_terms)), np.arange(n_features) == 0)
 
     def is_identified(self, total: Floats, noise: list[Floats]) -> bool:
         return bool(total[0])
 
     def own_solution(self, total: Floats) -> Solution:
-        params = total[1:] / total[0]
-        deviation = np.column_stack([-params, np.eye(len(params))])
-        return Solution(params, influence=deviation / total[0])
+        return mean_of(total, 0, len(self.unit_terms))
+
+
+def mean_of(total: Floats, place: int, size: int) -> Solution:
+    """The mean of the `size` features after the one at `place`, which counts the units."""
+    params, influence = total[place + 1 :][:size] / total[place], np.zeros((size, len(total)))
+    influence[:, place : place + 1 + size] = np.column_stack([-params, np.eye(size)])
+    return Solution(params, influence=influence / total[place])
 
 
 def _own_terms(share: float, projection: Projection) -> list[Term]:

@@ -34,10 +34,7 @@ class Pooled(Regression):
         return np.vstack(rows) * used
 
     def own_solution(self, total: Floats) -> Solution:
-        multipliers = self.design.multipliers
-        params, influences = zip(*map(self._solve, np.split(total, len(multipliers))), strict=True)
-        parts = [times * part for times, part in zip(multipliers, influences, strict=True)]
-        return Solution(np.dot(multipliers, params), influence=np.hstack(parts))
+        return self.combined(map(self._solve, np.split(total, len(self.design.multipliers))))
 
     def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
         multipliers, equations = self.design.multipliers, []

@@ -1,10 +1,10 @@
 """What a linear estimator takes from each projected unit, and how it solves on the sum."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar, NamedTuple, TypeAlias
+from functools import partial, wraps
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,15 +12,30 @@ from xpanel.arrays import Floats, Ints, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
 from xpanel.errors import ModelError
-from xpanel.fitting.estimator import Contributions, FittedRows, Refit, Solution
+from xpanel.fitting.estimator import Contributions, Derived, FittedRows, Refit, Solution
 from xpanel.fitting.linear.design import Design, Pieces, Projection
 from xpanel.fitting.linear.identification import UnitCounts, Variation
 from xpanel.kernels.moments import least_squares, pair_index
 from xpanel.kernels.projection import project_out
+from xpanel.model.formula import Formula
 from xpanel.model.sample import Sample
 
 # The projection to regress on, and (regressor, unit): each unit's part in a bias correction.
 Adjustment: TypeAlias = Callable[[Projection], tuple[Projection, Floats]]
+Counts: TypeAlias = dict[str, Any]
+Kept = TypeVar("Kept")
+
+
+def per_projection(method: Callable[[Any, Projection], Kept]) -> Callable[[Any, Projection], Kept]:
+    """Keeps a regression's work on the projection, as if it were a cached property of that."""
+
+    @wraps(method)
+    def once(self: Any, projection: Projection) -> Kept:
+        if (name := method.__qualname__) not in (kept := vars(projection)):
+            kept[name] = method(self, projection)
+        return kept[name]
+
+    return once
 
 
 class Term(NamedTuple):
@@ -105,6 +120,41 @@ class Regression(ABC):
     def equations(self, total: Floats) -> list[Callable[[Projection], list[Term]]]:
         """For each projection, how the estimate moves with the columns that are projected out."""
 
+    def equations_on(
+        self, projections: list[Projection], equations: Sequence[Callable[[Projection], list[Term]]]
+    ) -> Sequence[Callable[[Projection], list[Term]]]:
+        """The `equations`, with any that depend on all of a tile's projections together."""
+        return equations
+
+    @property
+    def n_estimates(self) -> int:
+        """The coefficients, and what is `derived`."""
+        return len(self.formula.regressors)
+
+    def derived(self, total: Floats) -> Derived | None:
+        return None
+
+    def own_counts(self, projections: list[Projection], pieces: Pieces, used: Mask) -> Counts:
+        """Further sums of the second pass, which end up as `UnitCounts.of_regression`."""
+        return {}
+
+    @property
+    def formula(self) -> Formula:
+        """With the terms that have a coefficient. The design's may have more."""
+        return self.design.formula
+
+    @property
+    def unit_terms(self) -> list[str]:
+        """The labels of the `unit_params`, if there are any."""
+        return []
+
+    def unit_params(self, projections: list[Projection], params: Floats) -> Floats:
+        return self.coefficients(projections, params)[: len(self.unit_terms)]
+
+    def redundant(self, projection: Projection) -> Mask:
+        """(regressor, unit): what makes a unit singular on its own."""
+        return projection.own_fit[1]
+
     @property
     def n_regressors(self) -> int:
         return len(self.design.formula.regressors)
@@ -167,7 +217,7 @@ class Regression(ABC):
         long_enough, used = self.long_enough(projections), self.used(projections)
         singular = np.zeros(self.n_regressors, dtype=np.int64)
         if (left_out := long_enough & ~used).any():
-            singular = np.any([p.own_fit[1] for p in projections], axis=0)[:, left_out].sum(axis=1)
+            singular = np.any(list(map(self.redundant, projections)), axis=0)[:, left_out].sum(1)
         lengths = pieces.by_unit(projections[0].n_periods * used).astype(np.int64)
         own_fits = [(p.has_own_fit & used).sum() for p in projections if self.centres_on_mean]
         weights = pieces.weighted(long_enough.astype(np.float64))
@@ -177,6 +227,7 @@ class Regression(ABC):
             singular,
             np.array(own_fits, dtype=np.int64),
             [Variation.of(p, weights) for p in projections],
+            of_regression=self.own_counts(projections, pieces, used),
         )
 
     def curvature(self, n_features: int) -> Floats:
@@ -190,6 +241,12 @@ class Regression(ABC):
         else:
             solution = self._corrected(*np.split(total, [-self.n_regressors]))
         return solution._replace(converged=solution.converged and self.converged)
+
+    def combined(self, parts: Iterable[tuple[Floats, Floats]]) -> Solution:
+        """From each projection's estimates, and their influence in its own features."""
+        multipliers, (params, influences) = self.design.multipliers, zip(*parts, strict=True)
+        scaled = [times * part for times, part in zip(multipliers, influences, strict=True)]
+        return Solution(np.dot(multipliers, params), influence=np.hstack(scaled))
 
     def _corrected(self, own: Floats, correction: Floats) -> Solution:
         uncorrected = self.own_solution(own)
@@ -216,7 +273,9 @@ class Regression(ABC):
 
     def estimate(self, total: Floats) -> Solution:
         """As `solve`, for a bootstrap draw, which needs no influence."""
-        return self.solve(total)._replace(influence=None)
+        solution, derived = self.solve(total), self.derived(total)
+        whole = solution.followed_by(derived.solution) if derived else solution
+        return whole._replace(influence=None)
 
     def is_identified(self, total: Floats, noise: list[Floats]) -> bool:
         return not any(

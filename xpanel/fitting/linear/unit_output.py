@@ -9,7 +9,6 @@ import xarray as xr
 from xpanel.arrays import Floats
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
-from xpanel.fitting.linear.mean_group import MeanGroup
 from xpanel.fitting.linear.regression import Regression
 from xpanel.model.sample import Evaluator
 from xpanel.results.result import WITH_FACTORS
@@ -24,9 +23,9 @@ def unit_outputs(
         )
         for name in ("resid", "fitted", WITH_FACTORS)
     }
-    if isinstance(regression, MeanGroup):
-        terms = {"term": regression.design.formula.labels}
-        function = partial(_unit_params, regression)
+    if regression.unit_terms:
+        terms = {"term": regression.unit_terms}
+        function = partial(_unit_params, regression, params)
         outputs["unit_params"] = partial(
             source.by_column, function, "unit_params", terms, regression.width
         )
@@ -57,9 +56,11 @@ def _series(name: str, regression: Regression, params: Floats, tile: Tile) -> Fl
     return on_calendar
 
 
-def _unit_params(regression: MeanGroup, tile: Tile) -> Floats:
+def _unit_params(regression: Regression, params: Floats, tile: Tile) -> Floats:
     """A mover's are the mean of those that it has in its groups."""
     pieces = regression.design.pieces(tile)
     projections = regression.design.projections(pieces.sample, pieces.columns)
-    counts, *sums = pieces.by_unit(regression.own_features(projections))
+    used = regression.used(projections)
+    own = np.where(used, regression.unit_params(projections, params), 0)
+    counts, *sums = pieces.by_unit(np.vstack([used, own]))
     return np.divide(sums, np.where(counts > 0, counts, np.nan))
