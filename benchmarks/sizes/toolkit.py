@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import xpanel as xp
 from benchmarks.sizes.study import Row
 
-SIZES = (200, 3_000)
+SIZES = (200, 20_000)
 
 
 def static(n_units: int, seed: int, n_factors: int = 1, spurious: bool = False) -> xr.Dataset:
@@ -80,7 +80,7 @@ ROWS = [
         "One factor, a unit root in every series, T = 30",
         partial(static, spurious=True),
         partial(call, "cointegration_test"),
-        n_units=(50, 1_000),
+        n_units=(50, 20_000),
     ),
     Row(
         "cd_test",
