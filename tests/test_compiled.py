@@ -3,14 +3,19 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
 import xpanel as xp
 from xpanel.engine import passes
+from xpanel.estimators.cce import resample
 from xpanel.kernels import compiled
+from xpanel.kernels.draws import pooled_sums
+from xpanel.kernels.layout import scanned
 from xpanel.kernels.projection import Picked, Units, project
+from xpanel.kernels.turnover import turnover_moments
 
 pytest.importorskip("numba")
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
@@ -32,6 +37,55 @@ def test_any_shape_is_projected_as_numpy_does(seed):
         found = project(units, with_rows=True, with_subdiagonals=True)
     for own, expected in zip(found, project(units, True, True), strict=True):
         np.testing.assert_allclose(own, np.broadcast_to(expected, own.shape), atol=1e-8)
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize("shape", [(16, 4), (17, 3), (45, 7), (64, 21)])
+@pytest.mark.parametrize("odd", [0.0, np.nan, np.inf, -np.inf, 1e200])
+def test_a_scan_vouches_for_no_odd_cell(is_compiled, shape, odd):
+    for place in [(0, 0), (-1, -1), (shape[0] // 2, 2)]:
+        stored = np.random.default_rng(0).normal(size=shape)
+        stored[place] = odd
+        with compiled.wanted(is_compiled):
+            found = scanned(stored)
+        np.testing.assert_array_equal(found.values, stored.T)
+        assert found.is_finite == np.isfinite(odd)
+        assert found.has_no_infinity <= (not np.isinf(odd))
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_entrants_and_leavers_are_summed_as_numpy_does(seed):
+    rng = np.random.default_rng(seed)
+    n_periods, n_units = rng.integers([1, 16], [12, 70])
+    observed = rng.random((n_periods, n_units)) < 0.7
+    series = list(rng.normal(size=(2, *observed.shape)) * observed)
+    weights = [None, rng.random((1, n_units)), rng.random(observed.shape)][seed % 3]
+    with compiled.wanted(True):
+        found = turnover_moments(series, observed, weights, None, 1)
+    np.testing.assert_allclose(found, turnover_moments(series, observed, weights, None, 1))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_shared_draws_are_summed_as_numpy_does(seed):
+    rng = np.random.default_rng(seed)
+    n_series, n_columns, n_periods, n_units, n_draws = rng.integers(
+        [1, 1, 6, 16, 1], [5, 5, 20, 70, 40]
+    )
+    columns = rng.normal(size=(n_draws, 3, n_periods, n_columns))
+    columns[..., 0] = 1
+    tables = np.linalg.qr(columns)[0].mT
+    observed = (rng.random((n_periods, 6)) < np.linspace(0, 1, 6))[:, rng.integers(6, size=n_units)]
+    cells, weights = rng.integers(3, size=n_units), rng.poisson(1.0, (n_draws, n_units)) * 1.0
+    weights[-1] *= seed % 3  # a draw may have nobody in a tile
+    # In every other case the first draw's columns leave almost nothing of the series.
+    series = rng.normal(size=(n_series, n_periods, n_units))
+    series = (series + seed % 2 * 1e6 * tables[0, cells, -1].T) * observed
+    arguments = (list(series), observed, cells, list(tables), weights, seed % 4 > 0)
+    with compiled.wanted(True):
+        found = pooled_sums(*arguments)
+    for own, expected in zip(found, pooled_sums(*arguments), strict=True):
+        expected = np.hstack(expected)
+        np.testing.assert_allclose(np.hstack(own), expected, atol=1e-8 * abs(expected).max())
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +139,45 @@ def test_a_level_of_a_million_does_not_part_them(monkeypatch, method, missing, l
     ds = xp.simulate.de_vos_everaert(309, missing=missing).compute()
     fit = getattr(ds.assign(y=ds.y + level, x=ds.x + level).panel, method)
     assert_same(*both(monkeypatch, lambda: fit(vcov="generated")))
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("ccepbc", {"average_units": "spanning"}),
+        ("ccepbc", {"average_units": "spanning", "averages_by": "region", "where": "region < 9"}),
+        ("ccepbc", {"average_units": "chained", "averages_by": "industry", "cluster": "region"}),
+        ("ccep", {"average_units": "spanning", "sample_weights": "weight", "average_lags": 1}),
+        ("ccep", {"average_units": "complete", "averages_by": "industry"}),
+        ("ccep", {"average_where": "region == 1", "extra_averages": ["varying"]}),
+        ("ccep", {"averages_by": "region"}),
+        ("ccep", {"sample_weights": "varying", "averages_by": "industry"}),
+    ],
+)
+def test_draws_that_share_their_work_equal_draws_taken_alone(
+    monkeypatch, register, method, options
+):
+    def draws():
+        fit = getattr(register.chunk(unit=600).panel, method)
+        return fit("y ~ lag(y) + x", vcov=xp.Bootstrap(19), **options).draws
+
+    shared = both(monkeypatch, draws)
+    for name in ("pooled_features", "sums_of_averages"):
+        monkeypatch.setattr(resample, name, lambda *_: {})
+    for found in shared:
+        np.testing.assert_allclose(found, draws(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["ccep", "ccepbc"])
+def test_balanced_draws_are_the_same_in_one_pass_and_in_two(monkeypatch, method):
+    ds = xp.simulate.de_vos_everaert(309).compute()
+    ds = ds.assign(y=ds.y + 1e6)
+    fit = partial(getattr(ds.panel, method), vcov=xp.Bootstrap(19), extra_averages=["g"])
+    in_one = fit()
+    monkeypatch.setattr(resample, "_MAX_QUICK_CELLS", 0)
+    for in_two in both(monkeypatch, fit):
+        assert not in_two.draws.equals(in_one.draws)
+        np.testing.assert_allclose(in_two.draws, in_one.draws, rtol=1e-8)
 
 
 def test_an_infinity_is_refused_in_the_same_words(monkeypatch, register):

@@ -6,12 +6,11 @@ from numpy.testing import assert_allclose
 
 from xpanel.fitting.linear.design import Projection
 from xpanel.fitting.white_noise import NoiseSums, spans, unit_terms
-from xpanel.kernels.projection import project_out, unit_bases
+from xpanel.kernels.projection import Units
 
 
 def projected(errors, observed, columns):
-    bases = unit_bases(columns[..., np.newaxis], observed)
-    return Projection(observed, bases, *project_out([errors * observed], bases.columns))
+    return Projection(observed, Units([errors * observed], columns[..., np.newaxis], observed))
 
 
 def outcomes(projection):

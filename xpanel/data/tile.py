@@ -11,7 +11,7 @@ from xpanel.arrays import AnyArray, Floats, Ints, Mask
 from xpanel.data.labels import MISSING, Labels, factorize
 from xpanel.data.panel import Panel
 from xpanel.errors import DataError, counted
-from xpanel.kernels.layout import transposed
+from xpanel.kernels.layout import Scanned, scanned
 
 IF_INFINITE = (
     "Set such values to NaN if they mean missing, or leave their rows out with where=. In a "
@@ -139,7 +139,7 @@ class Tile:
     def labels(self, name: str) -> Labels:
         if (key := ("labels", name)) not in self.cache:
             codes, distinct = factorize(self.raw[name])
-            codes = transposed(codes, np.int64)
+            codes = np.ascontiguousarray(codes.T, dtype=np.int64)
             if len(codes) > 1:
                 codes = self.on_calendar(codes, MISSING)
             self.cache[key] = Labels(np.broadcast_to(codes, (len(codes), self.n_units)), distinct)
@@ -153,12 +153,17 @@ class Tile:
 
     def floats(self, name: str) -> Floats:
         """`numbers`, with any infinities left in."""
+        return self.scanned(name).values
+
+    def scanned(self, name: str) -> Scanned:
         stored = self.raw[name]
         if stored.dtype.kind == "M":
             raise DataError(f"{name!r} holds {stored.dtype} values. Convert it to real numbers.")
         if stored.dtype.kind not in "biuf":
-            return self._numbers_from_objects(name)
-        return self.on_calendar(transposed(stored, np.float64), np.nan)
+            return Scanned(self._numbers_from_objects(name))
+        values, is_finite, has_no_infinity = scanned(stored)
+        is_finite &= self.positions is None
+        return Scanned(self.on_calendar(values, np.nan), is_finite, has_no_infinity)
 
     def on_calendar(self, stored: AnyArray, missing: object) -> AnyArray:
         """Spread a (stored period, unit) array over every period and unit of the tile."""

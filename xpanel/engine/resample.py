@@ -1,7 +1,7 @@
 """Resampling units as weights: a draw is a count per unit, never a copy of the data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Protocol
@@ -28,11 +28,16 @@ class Statistic:
 
     Sums that are too many to hold for each unit give their number as `size`. The function then
     gets a tile with the draw's counts among its weights, and adds up the units itself.
+
+    `jointly` is a quicker way to the sums of many draws. It takes what each is `given`, their
+    (draw, unit) counts and the tile, and gives the sums of those that it can do, by their place.
     """
 
     function: Callable[[Tile], Any]
     n_paired: int = 0
     size: int | None = None
+    jointly: Callable[[Sequence[Any], Floats, Tile], Mapping[int, Any]] | None = None
+    given: Any = None
 
 
 class Weighting(Protocol):
@@ -52,9 +57,12 @@ class Counts:
         counts = np.empty((len(draws), stop - start))
         batches, rows = np.divmod(np.asarray(draws, np.int64), BATCH_DRAWS)
         for batch in np.unique(batches):
-            places, first = np.flatnonzero(batches == batch), 0
+            places: Any = np.flatnonzero(batches == batch)
+            wanted, first = rows[places], 0
+            if np.array_equal(wanted, np.arange(BATCH_DRAWS)) and np.ptp(places) < BATCH_DRAWS:
+                places, wanted = slice(places[0], places[-1] + 1), slice(None)  # spares a copy
             for run, part in runs(start, stop, RUN_UNITS):
-                own = self._run(int(batch), run)[rows[places], part]
+                own = self._run(int(batch), run)[wanted, part]
                 counts[places, first : (first := first + own.shape[1])] = own
         return counts
 
@@ -93,17 +101,20 @@ def own_sums(
     statistics: Sequence[Statistic], counts: Weighting, draws: Sequence[int], tile: Tile
 ) -> list[Any]:
     """The sums of draws that each have their own statistic, on the units that each has picked."""
-    sums: list[Any] = []
-    for statistic, weights in zip(statistics, counts.of_tile(draws, tile), strict=True):
-        picked = np.flatnonzero(weights)
-        own = weights[np.newaxis, picked]
-        if not len(picked):
-            sums.append(None)
-        elif statistic.size:
-            sums.append(statistic.function(tile.select(picked).weighted(own)))
-        else:
-            sums.append(_weighted_sums(statistic, statistic.function(tile.select(picked)), own)[0])
-    return sums
+    weights, jointly = counts.of_tile(draws, tile), statistics[0].jointly
+    found = jointly([s.given for s in statistics], weights, tile) if jointly else {}
+    return [
+        None if not own.any() else found[place] if place in found else _one(statistic, own, tile)
+        for place, (statistic, own) in enumerate(zip(statistics, weights, strict=True))
+    ]
+
+
+def _one(statistic: Statistic, weights: Floats, tile: Tile) -> Any:
+    picked = np.flatnonzero(weights)
+    own = weights[np.newaxis, picked]
+    if statistic.size:
+        return statistic.function(tile.select(picked).weighted(own))
+    return _weighted_sums(statistic, statistic.function(tile.select(picked)), own)[0]
 
 
 def _weighted_sums(statistic: Statistic, features: Floats, weights: Floats) -> Floats:

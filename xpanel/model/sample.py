@@ -44,11 +44,17 @@ class Evaluator:
     def sample(self, expressions: Sequence[Expression], rows: slice = slice(None)) -> Sample:
         """The expressions on the kept rows that have them all."""
         series = [self.values(expression, rows) for expression in expressions]
-        missing = np.isnan(series[0])
-        for values in series[1:]:
-            missing |= np.isnan(values)
+        missing = np.zeros(series[0].shape, bool)
+        for expression, values in zip(expressions, series, strict=True):
+            if not self._is_finite(expression, rows):
+                missing |= np.isnan(values)
         kept = self._tile.kept
         return masked(series, ~missing if kept is None else kept[rows] & ~missing)
+
+    def _is_finite(self, expression: Expression, rows: slice) -> bool:
+        series, lag = computed(expression, self._tile)
+        first, last, _ = rows.indices(n_periods := self._tile.n_periods)
+        return series.is_finite and first >= lag and last <= n_periods + lag
 
     def has(self, expression: Expression) -> Mask:
         """The kept rows in which an expression has a value."""

@@ -52,6 +52,7 @@ class Fault:
 class Series(NamedTuple):
     values: Floats  # (period, unit), NaN where missing or spoilt
     faults: tuple[Fault, ...] = ()
+    is_finite: bool = False  # known to have a value in every cell
 
 
 def computed(expression: Expression, tile: Tile) -> tuple[Series, int]:
@@ -74,13 +75,13 @@ def labels_of(series: Expression, tile: Tile) -> tuple[Labels, tuple[Fault, ...]
 
 def _labels(series: Expression, tile: Tile) -> tuple[Labels, tuple[Fault, ...]]:
     if not isinstance(series, Variable):
-        values, faults = _operand(series, tile)
+        values, faults, _ = _operand(series, tile)
         return Labels(*factorize(values)), faults
     labels, faults = tile.labels(series.name), ()
     codes = np.broadcast_to(labels.codes, (tile.n_periods, tile.n_units))
     codes = lagged(codes, series.lag, MISSING) if series.lag else labels.codes
     if tile.raw[series.name].dtype.kind == "f":
-        values, faults = _operand(series, tile)
+        values, faults, _ = _operand(series, tile)
         if faults[0].spoilt is not None:
             codes = np.where(np.isnan(values), MISSING, codes)
     return Labels(codes, labels.distinct), faults
@@ -116,8 +117,10 @@ def _compute(expression: Expression, tile: Tile) -> Series:
         case Number(value):
             return Series(np.broadcast_to(float(value), shape))
         case Variable(name):
-            values = tile.floats(name)
+            values, is_finite, has_no_infinity = tile.scanned(name)
             message = (repr(name), "is infinite", IF_INFINITE)
+            if has_no_infinity:
+                return Series(values, (Fault(message, values, None),), is_finite)
             return _without(np.isinf(values), Series(values), message, values)
         case Operation("in", (series, OneOf(wanted))):
             labels, faults = labels_of(series, tile)
@@ -133,7 +136,7 @@ def _compute(expression: Expression, tile: Tile) -> Series:
 
 
 def _operand(expression: Expression, tile: Tile) -> Series:
-    (values, faults), lag = computed(expression, tile)
+    (values, faults, _), lag = computed(expression, tile)
     return Series(lagged(values, lag, np.nan), tuple(fault.later(lag) for fault in faults))
 
 
@@ -194,7 +197,7 @@ def _comparable(
     if isinstance(side, Variable) and (exact := _exact(side.name, tile)) is not None:
         cells, missing = exact
         return lagged(cells, side.lag, cells.flat[0]), lagged(missing, side.lag, True), ()
-    values, faults = _operand(side, tile)
+    values, faults, _ = _operand(side, tile)
     return values, np.isnan(values), faults
 
 

@@ -12,6 +12,7 @@ from xpanel.errors import ModelError, warn
 from xpanel.fitting.estimator import Solution
 from xpanel.fitting.linear.design import Projection
 from xpanel.fitting.linear.regression import Regression, SharedEquations, Term
+from xpanel.kernels.draws import PooledSums
 from xpanel.kernels.moments import n_pairs, pair_index, residual_products, scaled_inverse
 from xpanel.model.expressions import has_other_dates_of, shifted, variable_names
 from xpanel.model.formula import Formula
@@ -63,6 +64,14 @@ class BiasCorrected(Regression):
         features[len(products)] = projection.degrees_of_freedom
         features[:, np.flatnonzero(~used)] = 0
         return features
+
+    @property
+    def needs_subdiagonals(self) -> bool:
+        return not self.is_balanced
+
+    def summed_features(self, sums: PooledSums) -> Floats:
+        last = [sums.weight] if self.is_balanced else sums.subdiagonals
+        return np.concatenate([sums.products, [sums.degrees_of_freedom], last])
 
     def estimate(self, total: Floats) -> Solution:
         products, df, h = self._unpack(total)

@@ -9,36 +9,22 @@ from scipy.special import chdtrc, ndtr
 
 from xpanel.arrays import Floats, Ints
 from xpanel.estimators.cce.schemes import Entries
+from xpanel.kernels.turnover import turnover_moments
 
 _LEVEL = 0.002  # of each of two tests, for all series together
 _SELECTIVE = 4.0  # standard errors by which all entrants, or all leavers, differ from the stayers
 _LEVEL_IF_SELECTIVE = 0.5  # chance is then no longer the question, only whether the two offset
 _ROUNDING = 1e-12
-_N_MOMENTS = 5
 
 
 def turnover_sums(entries: Entries, groups: Ints | None, n_groups: int, n_periods: int) -> Floats:
     """(group, series, moment, entrants or leavers, period), at the later of the two periods."""
-    n_series = sum(len(sample.series) for sample in entries.samples)
-    sums = np.zeros((n_series, _N_MOMENTS, n_groups * 2 * n_periods))
-    rows = iter(sums)
+    parts = []
     for (series, observed), weights in zip(entries.samples, entries.weights, strict=True):
-        n_rows, n_columns = observed.shape
-        before = np.flatnonzero(observed[1:] != observed[:-1])
-        leaves = observed.ravel()[before]
-        cells = before + n_columns * ~leaves
-        earlier, columns = np.divmod(before, n_columns)
-        places = leaves * n_periods + earlier + (1 + n_periods - n_rows)
-        if groups is not None:
-            places += groups[columns] * 2 * n_periods
-        w = None if weights is None else weights.ravel()[cells if len(weights) > 1 else columns]
-        for values, own in zip(series, rows, strict=False):
-            v = values.ravel()[cells] if len(cells) else np.empty(0)
-            moments = (None, v, v * v) if w is None else (w, w * v, w * w * v * v, w * w, w * w * v)
-            own[: len(moments)] = [np.bincount(places, m, own.shape[1]) for m in moments]
-            if w is None:
-                own[3:] = own[:2]
-    return np.moveaxis(sums.reshape(n_series, _N_MOMENTS, n_groups, 2, n_periods), 2, 0)
+        own = turnover_moments(series, observed, weights, groups, n_groups)
+        parts.append(whole := np.zeros((*own.shape[:-1], n_periods)))
+        whole[..., n_periods - own.shape[-1] :] = own
+    return np.moveaxis(np.concatenate(parts), 2, 0)
 
 
 def moved_series(turnover: Floats, totals: Floats, counts: Floats) -> list[int]:

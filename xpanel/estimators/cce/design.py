@@ -1,6 +1,6 @@
 """From the sums of the first pass to the bases that are projected out of each unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -49,6 +49,12 @@ class Table(NamedTuple):
         if self.spans is not None:
             cells = cells * (len(self.bases) // len(self.keys)) + self.spans[first, last]
         return observed & ~unserved, cells, unserved
+
+    def unserved_by(self, others: Sequence["Table | None"], cells: Ints, observed: Mask) -> Mask:
+        """(table, column): of the columns that this one has located, those that others cannot."""
+        groups = cells // (len(self.bases) // len(self.keys))
+        starts, last = groups * len(observed) + first_rows(observed), last_rows(observed)
+        return np.array([last > np.take(other.reach, starts) for other in others])  # type: ignore
 
 
 class CceCounts(NamedTuple):
@@ -191,7 +197,7 @@ class Blueprint(NamedTuple):
             [labels[index] for index in kept if index >= n_common],
             [label for label, keeps in zip(labels, is_kept, strict=True) if not keeps],
         )
-        bases = bases[:, [0, *(kept + 1)]]
+        bases = bases.take([0, *(kept + 1)], axis=1)
         design = CceDesign(
             averaging.formula,
             rows,

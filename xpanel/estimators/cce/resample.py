@@ -9,20 +9,25 @@ from scipy.linalg.lapack import dpstrf
 from xpanel.arrays import Floats, Ints
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
+from xpanel.estimators.cce.bias_corrected import BiasCorrected
 from xpanel.estimators.cce.design import Blueprint
 from xpanel.estimators.cce.first_pass import Sums, packed_sums
 from xpanel.estimators.cce.members import ONE_GROUP
 from xpanel.estimators.cce.schemes import All, Entries, Scheme
+from xpanel.estimators.cce.shared_draws import pooled_features, sums_of_averages
 from xpanel.estimators.cce.sums import by_column
 from xpanel.fitting.estimator import Refit, Solution
 from xpanel.fitting.linear.design import Design
+from xpanel.fitting.linear.pooled import Pooled
 from xpanel.fitting.linear.regression import Regression
+from xpanel.kernels import compiled
 from xpanel.kernels.groups import KeyedSums
 from xpanel.kernels.moments import n_pairs, pair_index
 from xpanel.model.expressions import Expression, split_lag
 from xpanel.model.sample import Evaluator, Sample, masked
 
 _MAX_STACKED_SERIES = 96  # longer, and a draw is cheaper as a pass of its own
+_MAX_QUICK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,8 @@ class OwnAverages:
         scheme = self.blueprint.scheme
         if isinstance(scheme, All) and not scheme.averaging.groups:
             return Refit(Statistic(partial(_entries, scheme)), self._after_entries)
-        statistic = Statistic(partial(packed_sums, scheme), size=n_groups * scheme.n_sums)
+        size, jointly = n_groups * scheme.n_sums, partial(sums_of_averages, scheme)
+        statistic = Statistic(partial(packed_sums, scheme), size=size, jointly=jointly)
         return Refit(statistic, self._after_packed)  # type: ignore[arg-type]
 
     def in_one_pass(self, stack: "Stack") -> Refit:
@@ -49,11 +55,25 @@ class OwnAverages:
 
     def _after_entries(self, sums: Floats) -> Refit:
         own = _of_one_group(sums.reshape(-1, self.blueprint.scheme.n_periods))
-        return self._with_averages(own).refit(self.regressor_noise)
+        return self._second_pass(own)
 
     def _after_packed(self, packed: KeyedSums) -> Refit:
         sums = Sums.unpacked(self.blueprint.scheme, packed.keys, packed.sums)
-        return self._with_averages(sums).refit(self.regressor_noise)
+        return self._second_pass(sums)
+
+    def _second_pass(self, sums: Sums) -> Refit:
+        regression = self._with_averages(sums)
+        statistic, solve = regression.refit(self.regressor_noise)
+        if self.shares_work:
+            jointly = partial(pooled_features, self.regression)
+            statistic = replace(statistic, jointly=jointly, given=regression.design)
+        return Refit(statistic, solve)
+
+    @property
+    def shares_work(self) -> bool:
+        own = self.regression
+        is_plain = own.design.correction is None and not own.centres_on_mean
+        return type(own) in (Pooled, BiasCorrected) and is_plain
 
     def _from_stack(self, stack: "Stack", sums: Floats) -> Solution:
         regression = self._with_averages(_of_one_group(stack.period_sums(sums)))
@@ -116,6 +136,10 @@ class Stack:
     @property
     def size(self) -> int:
         return 1 + sum(len(periods) for periods in self._segments.values())
+
+    def is_slow(self, n_units: int) -> bool:
+        """Whether exact draws are quicker in two passes, which they are only if compiled."""
+        return self.size * n_units > _MAX_QUICK_CELLS and compiled.is_installed()
 
     @property
     def statistic(self) -> Statistic:

@@ -30,11 +30,7 @@ class Adder:
         """(group, place) of (period, column)."""
         if self._index is not None:
             index = self._index[self.n_rows - len(values) :].ravel()
-            weighted = (values if weights is None else values * weights).ravel()
-            size = self.n_groups * self.n_places
-            return np.asarray(np.bincount(index, weighted, size)[:size], np.float64).reshape(
-                self.n_groups, self.n_places
-            )
+            return self._binned(index, (values if weights is None else values * weights).ravel())
         sums = np.zeros((1, self.n_places))
         own = sums[0, self.n_places - len(values) :]
         if weights is not None:
@@ -47,7 +43,38 @@ class Adder:
 
     def sums(self, entries: Entries) -> Floats:
         """(group, row, place)."""
-        return np.stack([self.total(*row) for row in entries.rows()], axis=1)
+        if self._index is None:
+            return np.stack([self.total(*row) for row in entries.rows()], axis=1)
+        sums = []
+        for (series, observed), weights in zip(entries.samples, entries.weights, strict=True):
+            cells = np.flatnonzero(observed)  # in a register, most others are empty
+            index = self._index[self.n_rows - len(observed) :].take(cells)
+            own = None if weights is None else np.broadcast_to(weights, observed.shape).take(cells)
+            sums.append(self._binned(index, own))
+            for values in series:
+                taken = values.take(cells)
+                sums.append(self._binned(index, taken if own is None else taken * own))
+        return np.stack(sums, axis=1)
+
+    def _binned(self, index: Ints, values: Floats | Mask | None) -> Floats:
+        size = self.n_groups * self.n_places
+        sums = np.asarray(np.bincount(index, values, size)[:size], np.float64)
+        return sums.reshape(self.n_groups, self.n_places)
+
+    def by_draw(self, values: Floats | Mask, weights: Floats | None, counts: Floats) -> Floats:
+        """`total` for (column, draw) counts: (group, place, draw)."""
+        from scipy.sparse import csc_array  # slow to import
+
+        index = self._index
+        if index is None:
+            index = np.arange(self.n_places - self.n_rows, self.n_places)[:, np.newaxis]
+        index = np.broadcast_to(index[self.n_rows - len(values) :], values.shape).T
+        weighted = (values if weights is None else values * weights).T
+        counted = weighted != 0
+        ends = np.append(0, np.cumsum(np.count_nonzero(counted, axis=1)))
+        shape = (self.n_groups * self.n_places, len(counts))
+        matrix = csc_array((weighted[counted], index[counted], ends), shape, np.float64)
+        return (matrix @ counts).reshape(self.n_groups, self.n_places, counts.shape[1])
 
     def effects(self, entries: Entries, slopes: Floats) -> Floats:
         """(k, column): what each column's entries add to k things with these slopes in the sums.

@@ -15,6 +15,7 @@ from xpanel.errors import ModelError
 from xpanel.fitting.estimator import Contributions, Derived, FittedRows, Refit, Solution
 from xpanel.fitting.linear.design import Design, Pieces, Projection
 from xpanel.fitting.linear.identification import UnitCounts, Variation
+from xpanel.kernels.draws import PooledSums
 from xpanel.kernels.moments import least_squares, pair_index
 from xpanel.kernels.projection import project_out
 from xpanel.model.formula import Formula
@@ -190,6 +191,14 @@ class Regression(ABC):
 
     def features(self, tile: Tile) -> Floats:
         return self._evaluate(tile)[2]
+
+    @property
+    def needs_subdiagonals(self) -> bool:
+        return False
+
+    def summed_features(self, sums: PooledSums) -> Floats:
+        """The sum of the features, for the regressions that need no more than these."""
+        return sums.products
 
     def _evaluate(self, tile: Tile) -> tuple[Pieces, list[Projection], Floats]:
         pieces = self.design.pieces(tile)

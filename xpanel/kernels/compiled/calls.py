@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 
 from xpanel.arrays import AnyArray, Floats, Ints, Mask
-from xpanel.kernels.compiled import LANES, loops
+from xpanel.kernels.compiled import LANES, TURNED, loops
+from xpanel.kernels.draws import Patterns, PooledSums
+from xpanel.kernels.layout import Scanned
 from xpanel.kernels.moments import n_pairs
 from xpanel.kernels.projection import Picked, Projected, Units
+from xpanel.kernels.turnover import N_MOMENTS
 
 _NONE = np.empty(0, np.int64)
 
 
-def transposed(values: AnyArray) -> AnyArray:
-    """For a contiguous (unit, period) array of eight bytes a cell."""
-    out = np.empty(values.shape[::-1], values.dtype)
-    loops.transpose(values.view(np.int64), out.view(np.int64))
-    return out
+def scanned(stored: Floats) -> Scanned:
+    assert stored.flags.c_contiguous and len(stored) >= LANES and stored.shape[1] >= TURNED
+    out, (doubts,) = np.empty(stored.shape[::-1]), _work(2)
+    loops.transpose(stored, out, doubts)
+    return Scanned(out, not doubts[0].any(), not doubts[1].any())
 
 
 def masked(series: Sequence[Floats], observed: Mask) -> list[Floats]:
@@ -76,6 +79,51 @@ def add_slopes(
         out.reshape(n_cells, -1),
         bool(effects.any()),
     )
+
+
+def turnover_moments(series: Sequence[Floats], observed: Mask, weights: Floats | None) -> Floats:
+    shape = n_rows, n_units = observed.shape
+    assert n_units >= LANES
+    arrays = [
+        [_by_row(values, shape, np.float64) for values in series],
+        [_by_row(observed, shape, np.bool_)],
+        [] if weights is None else [_by_row(np.broadcast_to(weights, shape), shape, np.float64)],
+    ]
+    uncounted, out = _work(1, len(series) * N_MOMENTS * 2 * (n_rows - 1))
+    uncounted[0, -n_units % LANES :] = 1
+    loops.turnover_moments(n_units, *map(_rows, arrays), uncounted, out)
+    return out.sum(axis=1).reshape(len(series), N_MOMENTS, 1, 2, n_rows - 1)
+
+
+def pooled_sums(
+    deviations: Floats,
+    products: Floats,
+    patterns: Patterns,
+    tables: Sequence[Floats],
+    weights: Floats,
+    with_subdiagonals: bool,
+) -> list[PooledSums]:
+    """`deviations` are the series less each unit's means, and `products` are theirs."""
+    (n_series, n_periods, n_units), (n_cells, n_columns, _) = deviations.shape, tables[0].shape
+    units, starts, rows, cells = patterns
+    assert weights.shape == (len(tables), n_units) and rows.shape[1] == n_periods
+    assert all(table.shape == (n_cells, n_columns, n_periods) for table in tables)
+    assert not len(cells) or (cells.min() >= 0 and cells.max() < n_cells)
+    by_unit = [np.ascontiguousarray(np.moveaxis(a, -1, 0)[units]) for a in (deviations, products)]
+    n_products, n_lags, found = len(products), (n_periods - 1) * with_subdiagonals, []
+    for first in range(0, len(tables), LANES):
+        own = np.ascontiguousarray(weights[first : first + LANES], np.float64)
+        sizes = (n_columns * n_periods, n_columns**2, n_series * n_columns, n_products + 2, n_lags)
+        side_by_side, *work, out = _work(tables[0].size, *sizes, n_products + 2 + n_lags)
+        side_by_side.T[: len(own)] = [table.ravel() for table in tables[first : first + LANES]]
+        loops.pooled_sums(*by_unit, units, starts, cells, rows, side_by_side, own, *work, out)
+        found += [
+            PooledSums(
+                sums[:n_products], sums[n_products], sums[n_products + 1], sums[n_products + 2 :]
+            )
+            for sums in out.T[: len(own)]
+        ]
+    return found
 
 
 def _arguments(units: Units) -> tuple[tuple[Any, ...], list[AnyArray]]:

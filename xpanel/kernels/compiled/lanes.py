@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from xpanel.kernels.compiled import LANES
+from xpanel.kernels.compiled import LANES, TURNED
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _BYTE, _INT = ir.IntType(8), ir.IntType(32)
@@ -98,6 +98,27 @@ def read_flags(typing, address):
         return builder.uitofp(builder.icmp_unsigned("!=", flags, flags.type(None)), _VECTOR)
 
     return lanes(types.int64), code
+
+
+@intrinsic
+def read_turned(typing, address, stride):
+    """The first TURNED numbers of LANES rows, as that many sets of lanes."""
+
+    def code(context, builder, signature, values):
+        def picked(left, right, places):
+            kind = ir.VectorType(_INT, len(places))
+            return builder.shuffle_vector(left, right, kind(list(places)))
+
+        short, (address, stride) = ir.VectorType(ir.DoubleType(), TURNED).as_pointer(), values
+        starts = (builder.add(address, builder.mul(stride, stride.type(n))) for n in range(LANES))
+        rows = [builder.load(builder.inttoptr(start, short), align=1) for start in starts]
+        while len(rows) > 1:
+            pairs = zip(rows[::2], rows[1::2], strict=True)
+            rows = [picked(*pair, range(2 * rows[0].type.count)) for pair in pairs]
+        turned = [picked(*rows * 2, range(n, LANES * TURNED, TURNED)) for n in range(TURNED)]
+        return context.make_tuple(builder, signature.return_type, turned)
+
+    return types.UniTuple(lanes, TURNED)(types.int64, types.int64), code
 
 
 @intrinsic

@@ -8,7 +8,7 @@ arrays, so that one compilation serves any number of series, wherever they lie.
 
 from numba import boolean, float64, int64
 
-from xpanel.kernels.compiled import LANES
+from xpanel.kernels.compiled import LANES, TURNED
 from xpanel.kernels.compiled.building import array, inlined, kernel
 from xpanel.kernels.compiled.lanes import (
     each,
@@ -18,12 +18,14 @@ from xpanel.kernels.compiled.lanes import (
     put,
     read,
     read_flags,
+    read_turned,
     root,
     write,
 )
 from xpanel.kernels.projection import RANK_TOLERANCE
 
 _ROWS, _WORK = array(int64, 1), array(float64, 2, out=True)
+_TABLE = array(float64, 2)
 _UNITS = (int64, _ROWS, _ROWS, array(float64, 3, "A"), array(int64, 1), *[_WORK] * 5)
 
 
@@ -56,10 +58,7 @@ def _order_row(table, row):
 
 @inlined
 def _make_bases(first, observed, table, cells, mask, bases, triangle):
-    """As `unit_bases`, and gives the rank. The triangle's diagonal is inverted, or zero.
-
-    Without `observed`, the table's one basis serves as it is.
-    """
+    """As `unit_bases`. Without `observed`, the table's one basis serves as it is."""
     _, n_columns, n_periods = table.shape
     for t in range(n_periods):
         put(mask, t, read_flags(observed[t] + first) if len(observed) else each(1.0))
@@ -73,6 +72,12 @@ def _make_bases(first, observed, table, cells, mask, bases, triangle):
         for t in range(n_periods):
             column = get(bases, c * n_periods + t) if len(cells) else each(table[0, c, t])
             put(bases, c * n_periods + t, column * get(mask, t))
+    return _orthonormalise(bases, n_columns, n_periods, triangle)
+
+
+@inlined
+def _orthonormalise(bases, n_columns, n_periods, triangle):
+    """Gives the rank. The triangle's diagonal is inverted, or zero."""
     rank, one, least = each(0.0), each(1.0), each(RANK_TOLERANCE)
     for c in range(n_columns):
         own = c * n_periods
@@ -245,11 +250,94 @@ def mask(n_units, series, observed, out):
                 _store(out[s], t, first, if_above(read_flags(observed[t] + first), zero, values))
 
 
-@kernel(array(int64, 2), array(int64, 2, out=True))
-def transpose(source, out):
+@kernel(_TABLE, _WORK, _WORK)
+def transpose(source, out, doubts):
+    """The doubts are NaN unless all is finite, and positive if anything may be infinite."""
     n_units, n_periods = source.shape
+    zero, largest, any_kind, infinite = each(0.0), each(1e300), each(0.0), each(0.0)
     for start in range(0, n_units, LANES):
         first = min(start, n_units - LANES)
+        for step in range(0, n_periods, TURNED):
+            t = min(step, n_periods - TURNED)
+            address = int64(source.ctypes.data) + 8 * (first * n_periods + t)
+            for values in read_turned(address, 8 * n_periods):
+                _store(out, t, first, values)
+                any_kind = any_kind + values * zero
+                infinite = infinite + if_above(values * values, largest, each(1.0))
+                t += 1
+    put(doubts, 0, any_kind)
+    put(doubts, 1, infinite)
+
+
+@inlined
+def _add(work, row, value):
+    put(work, row, get(work, row) + value)
+
+
+@kernel(int64, _ROWS, _ROWS, _ROWS, _TABLE, _WORK)
+def turnover_moments(n_units, series, observed, weights, uncounted, out):
+    """`uncounted` has ones for the lanes of the last step that overlap no earlier one."""
+    n_periods = len(observed)
+    n_places = 2 * (n_periods - 1)
+    for place in range(n_places):
+        leaves, earlier = divmod(place, n_periods - 1)
+        t, other = earlier + 1 - leaves, earlier + leaves
+        for s in range(len(series) // n_periods):
+            m0 = m1 = m2 = m3 = m4 = each(0.0)
+            for start in range(0, n_units, LANES):
+                first = min(start, n_units - LANES)
+                w = read_flags(observed[t] + first)
+                w = w - w * read_flags(observed[other] + first)
+                if first < start:
+                    w = w * get(uncounted, 0)
+                if len(weights):
+                    w = w * read(weights[t] + 8 * first)
+                wv = w * read(series[s * n_periods + t] + 8 * first)
+                m0, m1, m2, m3, m4 = m0 + w, m1 + wv, m2 + wv * wv, m3 + w * w, m4 + w * wv
+            for moment, total in enumerate((m0, m1, m2, m3, m4)):
+                put(out, (5 * s + moment) * n_places + place, total)
+
+
+@kernel(array(float64, 3), _TABLE, *[_ROWS] * 3, array(boolean, 2), _TABLE, _TABLE, *[_WORK] * 6)
+def pooled_sums(
+    series, products, units, starts, cells, rows, tables, weights,
+    bases, triangle, loadings, of_run, subdiagonals, out,
+):  # fmt: skip
+    """The lanes are draws. The series have no mean, so they need no loading on the constant."""
+    _, n_series, n_periods = series.shape
+    n_columns, n_pairs = len(bases) // n_periods, products.shape[1]
+    for run in range(len(cells)):
+        n_rows = 0.0
         for t in range(n_periods):
-            for lane in range(LANES):
-                out[t, max(first, 0) + lane] = source[max(first, 0) + lane, t]
+            n_rows += rows[run, t]
+            for row in range(t, len(bases), n_periods):
+                column = get(tables, cells[run] * len(bases) + row)
+                put(bases, row, column * each(float64(rows[run, t])))
+        free = each(n_rows) - _orthonormalise(bases, n_columns, n_periods, triangle)
+        for row in range(n_pairs + 1):
+            put(of_run, row, each(0.0))
+        for place in range(starts[run], starts[run + 1]):
+            for lane in range(len(weights)):
+                of_run[n_pairs + 1, lane] = weights[lane, units[place]]
+            for s in range(n_series):
+                for c in range(1, n_columns):
+                    loading = each(0.0)
+                    for t in range(n_periods):
+                        loading = loading + each(series[place, s, t]) * get(
+                            bases, c * n_periods + t
+                        )
+                    put(loadings, s * n_columns + c, loading)
+            weight, pair = get(of_run, n_pairs + 1), 0
+            for i in range(1, len(loadings) + 1, n_columns):
+                for j in range(i, len(loadings) + 1, n_columns):
+                    explained = _dot(loadings, i, loadings, j, n_columns - 1)
+                    _add(of_run, pair, weight * (each(products[place, pair]) - explained))
+                    pair += 1
+            _add(of_run, n_pairs, weight)
+        for row in range(n_pairs + 1):
+            _add(out, row, if_above(free, each(0.0), get(of_run, row)))
+        weight = if_above(free, each(0.0), get(of_run, n_pairs))
+        _add(out, n_pairs + 1, weight * free)
+        _subdiagonal_sums(bases, n_periods, subdiagonals, 0)
+        for lag in range(len(subdiagonals)):
+            _add(out, n_pairs + 2 + lag, weight * get(subdiagonals, lag))

@@ -44,7 +44,8 @@ def _side_by_side(
         for batch, outcomes in zip(batches, solved, strict=True):
             states.update(zip(batch, outcomes, strict=True))
         pending = {draw: state for draw, state in states.items() if isinstance(state, Refit)}
-        batches = _batches(list(pending), BATCH_DRAWS)
+        is_joint = any(state.statistic.jointly for state in pending.values())
+        batches = _batches(list(pending), _SHARED_DRAWS_PER_TASK if is_joint else BATCH_DRAWS)
         steps = [[pending[draw] for draw in batch] for batch in batches]
         functions = [
             partial(own_sums, [state.statistic for state in step], counts, batch)

@@ -1,0 +1,92 @@
+"""Pooled sums for many bootstrap draws, each of which projects the same units off its own bases."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xpanel.arrays import Floats, Ints, Mask
+from xpanel.kernels import compiled
+from xpanel.kernels.moments import cross_products, pair_index
+from xpanel.kernels.projection import Picked, Units, demeaned, project
+
+_LEAST_SHARE = 1e-6  # of a series' variation: a difference of sums this small keeps ten digits
+
+
+class PooledSums(NamedTuple):
+    """Weighted sums over the units that have a degree of freedom left."""
+
+    products: Floats
+    weight: float
+    degrees_of_freedom: float
+    subdiagonals: Floats  # empty unless they were asked for
+
+
+class Patterns(NamedTuple):
+    """The units that have any row, in runs that have the same rows and the same cell."""
+
+    units: Ints
+    starts: Ints  # of each run, and then the end of the last
+    rows: Mask  # (run, period)
+    cells: Ints
+
+    @classmethod
+    def of(cls, observed: Mask, cells: Ints) -> "Patterns":
+        units = np.flatnonzero(observed.any(axis=0))
+        keys = np.vstack([np.packbits(observed.take(units, axis=1), axis=0), cells[units]])
+        order = np.lexsort(keys)
+        is_new = np.ones(len(units), bool)
+        is_new[1:] = np.diff(keys.take(order, axis=1)).any(axis=0)
+        units, starts = units[order], np.flatnonzero(is_new)
+        rows = np.ascontiguousarray(observed.T[units[starts]])
+        return cls(units, np.append(starts, len(units)), rows, cells[units[starts]])
+
+
+def pooled_sums(
+    series: Sequence[Floats],
+    observed: Mask,
+    cells: Ints,
+    tables: Sequence[Floats],
+    weights: Floats,
+    with_subdiagonals: bool,
+) -> list[PooledSums]:
+    """Each draw has a row of `weights`, and a table (cell, column, period) that starts with the
+    constant. The series are as in `Units`.
+    """
+    found: list[PooledSums | None] = [None] * len(tables)
+    if kernels := compiled.kernels(len(cells)):
+        deviations, _ = demeaned(series, observed)
+        products, patterns = cross_products(deviations), Patterns.of(observed, cells)
+        squares = pair_index(len(series)).diagonal()
+        variation = weights @ products[squares].T
+        shared = kernels.pooled_sums(
+            deviations, products, patterns, tables, weights, with_subdiagonals
+        )
+        found = [
+            sums if (sums.products[squares] >= _LEAST_SHARE * whole).all() else None
+            for sums, whole in zip(shared, variation, strict=True)
+        ]
+    return [
+        sums or _of_one_draw(series, observed, Picked(table, cells), own, with_subdiagonals)
+        for sums, table, own in zip(found, tables, weights, strict=True)
+    ]
+
+
+def _of_one_draw(
+    series: Sequence[Floats],
+    observed: Mask,
+    columns: Picked,
+    weights: Floats,
+    with_subdiagonals: bool,
+) -> PooledSums:
+    picked, table = np.flatnonzero(weights), columns.table
+    rows = observed.take(picked, axis=1)
+    own = Picked(table, columns.cells[picked]) if len(table) > 1 else table[0, ..., np.newaxis]
+    is_shared = len(table) == 1 and bool((rows == (table[0, 0, :, np.newaxis] != 0)).all())
+    units = Units([v.take(picked, axis=1) for v in series], own, None if is_shared else rows)
+    found = project(units, with_subdiagonals=with_subdiagonals)
+    free = np.count_nonzero(rows, axis=0) - found.rank
+    weights = weights[picked] * (free > 0)
+    subdiagonals = np.empty((0, 1)) if found.subdiagonals is None else found.subdiagonals
+    by_lag = subdiagonals @ (weights.sum(keepdims=True) if subdiagonals.shape[1] == 1 else weights)
+    return PooledSums(found.products @ weights, weights.sum(), free @ weights, by_lag)
