@@ -40,7 +40,7 @@ def lines(title: str, design: dict, cures: dict[str, dict], rhos=(0.0, 0.6)) -> 
                     f"| {figures['estimate'].std():.4f} "
                     f"| {100 * figures['size']:.1f} ± {100 * figures['size_error']:.1f} |"
                 )
-            if name == "default":
+            if name in ("default", "by"):
                 warning_rates(own, np.array(register().attrs["true_params"]))
 
 
@@ -62,8 +62,10 @@ def composition() -> None:
 
 
 def industries() -> None:
-    cures = {"default": {}, "averages_by": {"averages_by": "industry"}}
-    lines("Industry shocks", TIDY | {"n_industries": 10}, cures)
+    alone = {"averages_by": "industry"}
+    lines("Industry shocks", TIDY | {"n_industries": 10, "movers": 0}, {"default": {}, "by": alone})
+    cures = {"by": alone, "by and spanning": alone | SPANNING}
+    lines("Industry shocks and movers", TIDY | {"n_industries": 10}, cures)
 
 
 def reform() -> None:

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from functools import partial
 
 import numpy as np
 import pytest
@@ -151,6 +150,7 @@ def test_a_level_of_a_million_does_not_part_them(monkeypatch, method, missing, l
         ("ccep", {"average_units": "complete", "averages_by": "industry"}),
         ("ccep", {"average_where": "region == 1", "extra_averages": ["varying"]}),
         ("ccep", {"averages_by": "region"}),
+        ("ccepbc", {"where": "time < 2004 | time > 2005", "average_where": "weight > 1"}),
         ("ccep", {"sample_weights": "varying", "averages_by": "industry"}),
     ],
 )
@@ -166,18 +166,6 @@ def test_draws_that_share_their_work_equal_draws_taken_alone(
         monkeypatch.setattr(resample, name, lambda *_: {})
     for found in shared:
         np.testing.assert_allclose(found, draws(), rtol=1e-8)
-
-
-@pytest.mark.parametrize("method", ["ccep", "ccepbc"])
-def test_balanced_draws_are_the_same_in_one_pass_and_in_two(monkeypatch, method):
-    ds = xp.simulate.de_vos_everaert(309).compute()
-    ds = ds.assign(y=ds.y + 1e6)
-    fit = partial(getattr(ds.panel, method), vcov=xp.Bootstrap(19), extra_averages=["g"])
-    in_one = fit()
-    monkeypatch.setattr(resample, "_MAX_QUICK_CELLS", 0)
-    for in_two in both(monkeypatch, fit):
-        assert not in_two.draws.equals(in_one.draws)
-        np.testing.assert_allclose(in_two.draws, in_one.draws, rtol=1e-8)
 
 
 def test_an_infinity_is_refused_in_the_same_words(monkeypatch, register):

@@ -266,9 +266,8 @@ def _variant(
 ) -> tuple[Variant | None, Formula]:
     """`pooled` is None where every slope is."""
     if not (as_list(endogenous) or as_list(instruments)):
-        return Pooling.specify(panel, formula, as_list(pooled)) if as_list(
-            pooled
-        ) else None, formula
+        labels = as_list(pooled)
+        return Pooling.specify(panel, formula, labels) if labels else None, formula
     if as_list(pooled):
         raise ModelError(
             "Instruments go with slopes that are all pooled, in ccep, or all the units' own. "

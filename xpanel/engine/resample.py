@@ -8,9 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from xpanel.arrays import Floats, Ints
+from xpanel.arrays import AnyArray, Floats, Ints
 from xpanel.data.tile import Tile
 from xpanel.engine.streams import RUN_UNITS, Purpose, by_unit, runs, stream
+from xpanel.kernels.draws import tallies
 from xpanel.kernels.groups import sums_by
 
 BATCH_DRAWS = 8  # share a random stream, so this is part of what a seed means
@@ -69,7 +70,7 @@ class Counts:
     def of_tile(self, draws: Sequence[int], tile: Tile) -> Floats:
         return self.of(draws, tile.start, tile.start + tile.n_units)
 
-    def _run(self, batch: int, run: int) -> Ints:
+    def _run(self, batch: int, run: int) -> AnyArray:
         size = min(RUN_UNITS, self.n_units - run * RUN_UNITS)
         totals = _picks_per_run(self.seed, self.n_units, batch)[:, run]
         rng = stream(self.seed, Purpose.PICKS_IN_RUN, batch, run)
@@ -78,9 +79,7 @@ class Counts:
             cells = bits[: totals.sum()] // (2**16 // RUN_UNITS)
         else:
             cells = rng.integers(size, size=totals.sum(), dtype=np.uint16)
-        for start in np.cumsum(totals[:-1]):
-            cells[start:] += size
-        return np.bincount(cells, minlength=BATCH_DRAWS * size).reshape(BATCH_DRAWS, size)
+        return tallies(cells, totals, size)
 
 
 @lru_cache(maxsize=32)

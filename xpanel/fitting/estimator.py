@@ -141,7 +141,6 @@ class Estimate:
     curvature: Floats | None = None
     outputs_at: Callable[[Floats], Mapping[str, Callable[[], xr.DataArray]]] | None = None
     derived: Derived | None = None
-    in_passes: Refit | None = None  # `renewed` by a way that is quicker for exact draws
 
 
 class Estimator(ABC):

@@ -1,11 +1,11 @@
-"""Pooled sums for many bootstrap draws, each of which projects the same units off its own bases."""
+"""Many bootstrap draws at once: their counts, and their pooled sums off bases of their own."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from xpanel.arrays import Floats, Ints, Mask
+from xpanel.arrays import AnyArray, Floats, Ints, Mask
 from xpanel.kernels import compiled
 from xpanel.kernels.moments import cross_products, pair_index
 from xpanel.kernels.projection import Picked, Units, demeaned, project
@@ -40,6 +40,14 @@ class Patterns(NamedTuple):
         units, starts = units[order], np.flatnonzero(is_new)
         rows = np.ascontiguousarray(observed.T[units[starts]])
         return cls(units, np.append(starts, len(units)), rows, cells[units[starts]])
+
+
+def tallies(picks: AnyArray, totals: Ints, size: int) -> AnyArray:
+    """(draw, unit): how often each is picked. The draws have `totals` picks each, in turn."""
+    if kernels := compiled.kernels(size):
+        return kernels.tallies(picks, totals, size)
+    places = picks + np.repeat(size * np.arange(len(totals), dtype=np.uint16), totals)
+    return np.bincount(places, minlength=len(totals) * size).reshape(-1, size)
 
 
 def pooled_sums(

@@ -55,7 +55,18 @@ def test_the_warning_of_composition_tells_entry_and_exit_from_missing_cells(opti
         )
 
     assert warns(**TURNOVER) == ("averages" not in options)  # a difference has no intercept
-    assert not any(warns(**TIDY, missing=0.1, seed=seed) for seed in range(3))
+    missing = 0.002 if "averages_by" in options else 0.1  # see the next test
+    assert not any(warns(**TIDY, missing=missing, seed=seed) for seed in range(3))
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+@pytest.mark.parametrize("design", [{"movers": 0.3}, {"movers": 0, "missing": 0.1}])
+def test_within_groups_even_turnover_by_chance_biases_and_is_warned_of(design, weights):
+    ds = register(10_000, **TIDY | {"n_industries": 10} | design)
+    options = {"averages_by": "industry", "sample_weights": weights}
+    plain, cured = ds.panel.ccep(**options), ds.panel.ccep(**options, average_units="spanning")
+    assert plain.params["x"] - cured.params["x"] > 2 * plain.std_errors["x"]
+    assert "changes group leaves one" in text(plain) and "Entry and exit" not in text(cured)
 
 
 def test_small_groups_are_warned_of():

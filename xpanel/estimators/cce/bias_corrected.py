@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from xpanel.arrays import Floats
 from xpanel.errors import ModelError, warn
@@ -82,7 +82,7 @@ class BiasCorrected(Regression):
         a = inverse[lag, lag]
 
         def discrepancy(rho: Any) -> Any:
-            u = polyval(rho, h) if np.ndim(rho) else rho ** np.arange(len(h)) @ h
+            u = (_grid_powers(len(h)) if rho is _GRID else rho ** np.arange(len(h))) @ h
             shift = rho - ccep[lag]
             return shift - u * (a * ssr + shift**2) / df
 
@@ -144,6 +144,11 @@ class _Root(NamedTuple):
     share: float
     variance: float
     inverse: Floats  # of the Jacobian
+
+
+@lru_cache(maxsize=1)
+def _grid_powers(count: int) -> Floats:
+    return np.vander(_GRID, count, increasing=True)
 
 
 def _nearest_root(function: Callable[[Any], Any], start: float) -> tuple[float, bool]:

@@ -12,7 +12,7 @@ from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
 from xpanel.estimators.cce.averaging import Averaging
-from xpanel.estimators.cce.composition import moved_series, turnover_sums
+from xpanel.estimators.cce.composition import bearable_variance, moved_series, turnover_sums
 from xpanel.estimators.cce.members import Members
 from xpanel.estimators.cce.schemes import MAX_SUMS, Entries, Presence, Scheme
 from xpanel.estimators.cce.sums import Adder, adder_for
@@ -58,11 +58,16 @@ class FirstPass(NamedTuple):
         return Sums.unpacked(scheme, self.packed.keys, self.packed.sums)
 
     @property
+    def _within(self) -> Floats:
+        """Per series, the variance around the unit means."""
+        count, squares, of_means = self.squares.T
+        return np.maximum(squares - of_means, 0) / np.maximum(count, 1)
+
+    @property
     def noise(self) -> Floats:
         """Per series, how far from zero an average can be through rounding alone."""
-        count, squares, of_means = self.squares.T
-        count = np.maximum(count, 1)
-        return rounding_of_averages(squares / count, np.maximum(squares - of_means, 0) / count)
+        count, squares, _ = self.squares.T
+        return rounding_of_averages(squares / np.maximum(count, 1), self._within)
 
     def moved(self, scheme: Scheme) -> list[str]:
         """The averages that entry and exit move."""
@@ -71,7 +76,8 @@ class FirstPass(NamedTuple):
         sums = self.sums(scheme).sums[np.searchsorted(self.packed.keys, self.turnover.keys)]
         totals, counts = scheme.split(sums)
         turnover = self.turnover.sums.reshape(*totals.shape[:2], -1, 2, scheme.n_periods)
-        moved = moved_series(turnover, totals, counts)
+        bearable = bearable_variance(self._within, self.counts.n_units, len(self.turnover))
+        moved = moved_series(turnover, totals, counts, bearable)
         labels = {column.series: column.label for column in reversed(scheme.averaging.columns)}
         return [labels[series] for series in moved if series in labels]
 

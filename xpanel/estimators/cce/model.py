@@ -148,14 +148,6 @@ class CceEstimator(LinearEstimator):
             return draw.in_one_pass(self._stack)
         return draw.in_two_passes(len(self.first_pass.packed))
 
-    def solve(self, source: Source, totals: Totals) -> Estimate:
-        estimate = super().solve(source, totals)
-        noise = [part.noise[1:] for part in totals.checks.variation]
-        draw = OwnAverages(self.blueprint, self.regression, noise)
-        if self._stack and self._stack.is_slow(source.panel.n_units) and draw.shares_work:
-            return replace(estimate, in_passes=draw.in_two_passes(1))
-        return estimate
-
     def averages(self, counts: CceCounts) -> generated.Averages:
         scheme = self.blueprint.scheme
         keep = directions(self.design, self.combinations, self._sizes[1], counts).keep_strong

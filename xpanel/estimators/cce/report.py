@@ -106,9 +106,12 @@ def composition_warnings(moved: list[str], scheme: Scheme) -> list[str]:
         return []
     fits = Spanning(scheme.averaging, scheme.n_periods).n_sums <= MAX_SUMS
     cure = "average_units='spanning'" + ("" if fits else ", or for so long a calendar 'chained'")
+    harm = ", however many units there are"
+    if scheme.averaging.groups:
+        harm = ". A unit that changes group leaves one and enters another"
     return [
         f"Entry and exit move the averages of {listed(moved)} by more than their noise. That "
-        f"biases the estimates, however many units there are. Use {cure}."
+        f"biases the estimates{harm}. Use {cure}."
     ]
 
 

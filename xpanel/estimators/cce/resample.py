@@ -20,14 +20,12 @@ from xpanel.fitting.estimator import Refit, Solution
 from xpanel.fitting.linear.design import Design
 from xpanel.fitting.linear.pooled import Pooled
 from xpanel.fitting.linear.regression import Regression
-from xpanel.kernels import compiled
 from xpanel.kernels.groups import KeyedSums
 from xpanel.kernels.moments import n_pairs, pair_index
 from xpanel.model.expressions import Expression, split_lag
 from xpanel.model.sample import Evaluator, Sample, masked
 
 _MAX_STACKED_SERIES = 96  # longer, and a draw is cheaper as a pass of its own
-_MAX_QUICK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -64,13 +62,13 @@ class OwnAverages:
     def _second_pass(self, sums: Sums) -> Refit:
         regression = self._with_averages(sums)
         statistic, solve = regression.refit(self.regressor_noise)
-        if self.shares_work:
+        if self._shares_work:
             jointly = partial(pooled_features, self.regression)
             statistic = replace(statistic, jointly=jointly, given=regression.design)
         return Refit(statistic, solve)
 
     @property
-    def shares_work(self) -> bool:
+    def _shares_work(self) -> bool:
         own = self.regression
         is_plain = own.design.correction is None and not own.centres_on_mean
         return type(own) in (Pooled, BiasCorrected) and is_plain
@@ -136,10 +134,6 @@ class Stack:
     @property
     def size(self) -> int:
         return 1 + sum(len(periods) for periods in self._segments.values())
-
-    def is_slow(self, n_units: int) -> bool:
-        """Whether exact draws are quicker in two passes, which they are only if compiled."""
-        return self.size * n_units > _MAX_QUICK_CELLS and compiled.is_installed()
 
     @property
     def statistic(self) -> Statistic:

@@ -4,7 +4,6 @@ They need numba, the extra `fast`. The NumPy kernels are the fallback and the re
 """
 
 import importlib
-import importlib.util
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,12 +29,6 @@ def wanted(is_wanted: bool) -> Iterator[None]:
 def kernels(n_units: int) -> ModuleType | None:
     """The module `calls`, if it is to be used on a tile of this size."""
     return _loaded() if n_units >= LANES and _is_wanted.get() else None
-
-
-@cache
-def is_installed() -> bool:
-    """Whether a long pass will probably be compiled. It does not load numba to find out."""
-    return importlib.util.find_spec("numba") is not None
 
 
 @cache

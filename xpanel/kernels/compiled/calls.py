@@ -81,6 +81,13 @@ def add_slopes(
     )
 
 
+def tallies(picks: AnyArray, totals: Ints, size: int) -> Floats:
+    assert picks.max(initial=0) < size
+    out = np.zeros((len(totals), size))
+    loops.tally(picks, np.ascontiguousarray(totals, np.int64), out)
+    return out
+
+
 def turnover_moments(series: Sequence[Floats], observed: Mask, weights: Floats | None) -> Floats:
     shape = n_rows, n_units = observed.shape
     assert n_units >= LANES

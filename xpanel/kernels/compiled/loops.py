@@ -6,7 +6,7 @@ arrays, so that one compilation serves any number of series, wherever they lie.
 
 # mypy: ignore-errors
 
-from numba import boolean, float64, int64
+from numba import boolean, float64, int64, uint16
 
 from xpanel.kernels.compiled import LANES, TURNED
 from xpanel.kernels.compiled.building import array, inlined, kernel
@@ -298,13 +298,41 @@ def turnover_moments(n_units, series, observed, weights, uncounted, out):
                 put(out, (5 * s + moment) * n_places + place, total)
 
 
+@inlined
+def _load(series, bases, loadings):
+    """One unit on each lane's columns after the first. Three sums at once hide their latency."""
+    n_series, n_periods = series.shape
+    n_columns = len(bases) // n_periods
+    for s0 in range(0, n_series, 3):
+        s1, s2 = min(s0 + 1, n_series - 1), min(s0 + 2, n_series - 1)
+        for c in range(1, n_columns):
+            first = second = third = each(0.0)
+            for t in range(n_periods):
+                column = get(bases, c * n_periods + t)
+                first = first + each(series[s0, t]) * column
+                second = second + each(series[s1, t]) * column
+                third = third + each(series[s2, t]) * column
+            put(loadings, s0 * n_columns + c, first)
+            put(loadings, s1 * n_columns + c, second)
+            put(loadings, s2 * n_columns + c, third)
+
+
+@kernel(array(uint16, 1), _ROWS, _WORK)
+def tally(picks, totals, out):
+    first = 0
+    for row in range(len(totals)):
+        for pick in picks[first : first + totals[row]]:
+            out[row, pick] += 1
+        first += totals[row]
+
+
 @kernel(array(float64, 3), _TABLE, *[_ROWS] * 3, array(boolean, 2), _TABLE, _TABLE, *[_WORK] * 6)
 def pooled_sums(
     series, products, units, starts, cells, rows, tables, weights,
     bases, triangle, loadings, of_run, subdiagonals, out,
 ):  # fmt: skip
     """The lanes are draws. The series have no mean, so they need no loading on the constant."""
-    _, n_series, n_periods = series.shape
+    n_periods = series.shape[2]
     n_columns, n_pairs = len(bases) // n_periods, products.shape[1]
     for run in range(len(cells)):
         n_rows = 0.0
@@ -319,14 +347,7 @@ def pooled_sums(
         for place in range(starts[run], starts[run + 1]):
             for lane in range(len(weights)):
                 of_run[n_pairs + 1, lane] = weights[lane, units[place]]
-            for s in range(n_series):
-                for c in range(1, n_columns):
-                    loading = each(0.0)
-                    for t in range(n_periods):
-                        loading = loading + each(series[place, s, t]) * get(
-                            bases, c * n_periods + t
-                        )
-                    put(loadings, s * n_columns + c, loading)
+            _load(series[place], bases, loadings)
             weight, pair = get(of_run, n_pairs + 1), 0
             for i in range(1, len(loadings) + 1, n_columns):
                 for j in range(i, len(loadings) + 1, n_columns):

@@ -102,8 +102,7 @@ class Resampling:
         n_clusters: int | None = None,
         n_groups: int | None = None,
     ) -> Errors:
-        renewed = estimate.in_passes or estimate.renewed
-        renewed = renewed if renewal and renewal.is_possible else None
+        renewed = estimate.renewed if renewal and renewal.is_possible else None
 
         def run(draws: range) -> list[Outcome]:
             label = f"Bootstrap draws {draws.start + 1:,} to {draws.stop:,}"
