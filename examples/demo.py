@@ -19,6 +19,7 @@ CURES = {
     "averages_by": "industry",
     "average_where": "control",
     "cluster": "region",
+    "vcov": "generated",
 }
 
 n_firms = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
@@ -38,9 +39,7 @@ with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=Tru
     cured = ds.panel.ccep("y ~ x + policy", **CURES)
     elapsed = time.perf_counter() - started
 
-print(
-    "\nThe cure adds", ", ".join(f'{name}="{value}"' for name, value in CURES.items()), end="\n\n"
-)
+print("\nThe cure adds these options:", *(f'{k}="{v}"' for k, v in CURES.items()), "", sep="\n  ")
 table = pd.DataFrame({"truth": ds.attrs["true_params"]}, index=["x", "policy"])
 for name, fit in {"default": default, "cured": cured}.items():
     table[name], table[f"{name} s.e."] = fit.params, fit.std_errors

@@ -19,9 +19,10 @@ import xpanel as xp
 from xpanel.cli import main
 
 ROOT = Path(__file__).parents[1]
+_NAMES = ("tutorial", "registers", "samples", "long-run", "cce-variants")
 WITH_OUTPUT = [
     ROOT / "README.md",
-    *(ROOT / "docs" / f"{name}.md" for name in ("tutorial", "registers", "samples")),
+    *(ROOT / "docs" / f"{name}.md" for name in _NAMES),
 ]
 _BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 

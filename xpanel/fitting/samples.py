@@ -101,7 +101,7 @@ def _by_group(
     notes, warnings = [], []
     for (is_failure, _), texts in alike.items():
         first, *others = texts
-        more = f" So too, with figures of their own, {listed(others, 5)}." if others else ""
+        more = f" Likewise with {listed(others, 5)}." if others else ""
         warnings.append(f"With {by} = {first}: {texts[first]}{more}")
         notes += [] if is_failure else warnings[-1:]
     for warning in (*warnings, *_left_out(unplaced)):
