@@ -1,8 +1,12 @@
-"""Speed and memory of the bootstrap: `python benchmarks/bootstrap.py [exact grouped workers huge]`.
+"""Speed and memory of the bootstrap: `python benchmarks/bootstrap.py [exact released ...]`.
 
-All are `ccepbc` at T=20 with 999 draws.
+All are `ccepbc` at T=20 with 999 draws. `released` takes version 0.1 from this git history, and
+needs formulaic for it.
 """
 
+import subprocess
+import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +19,15 @@ from scipy.optimize import brentq
 import xpanel as xp
 
 DRAWS = 999
+RELEASED = "0e9ebf7"
+_TIMED = """
+import time, xpanel as xp
+ds = xp.simulate.de_vos_everaert(10_000, missing=0.1)[["y", "x"]].compute().chunk()
+ds.panel.ccepbc(vcov=xp.Bootstrap(16))
+started = time.perf_counter()
+fit = ds.panel.ccepbc(vcov=xp.Bootstrap(999))
+print(time.perf_counter() - started, *fit.std_errors)
+"""
 
 
 def simulated(n_units: int, missing: float = 0.0) -> xr.Dataset:
@@ -57,8 +70,26 @@ def exact() -> None:
     with stored(ds) as store:
         ours = partial(fit_store, store, xp.Bootstrap(DRAWS, groups=None))
         timers = {"loop of refits": partial(seconds, loop), "xpanel": partial(seconds, ours)}
-        compare("Exact draws, N=100,000 (target: at least 8)", timers, repeats=3, warm_up=False)
+        compare("Exact draws, N=100,000 (target: at least 25)", timers, repeats=3, warm_up=False)
         print(f"  peak memory: {in_fresh_process(ours)[1]:.2f} GB")
+
+
+def released() -> None:
+    root, errors = Path(__file__).parents[1], []
+
+    def timed(folder: Path | str) -> float:
+        output = subprocess.check_output([sys.executable, "-W", "ignore", "-c", _TIMED], cwd=folder)
+        elapsed, *own = map(float, output.split())
+        errors.append(own)
+        np.testing.assert_allclose(own, errors[0], rtol=1e-8)
+        return elapsed
+
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASED, "xpanel"], cwd=root)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        timers = {"version 0.1": partial(timed, folder), "now": partial(timed, root)}
+        title = "Exact draws, N=10,000, a tenth of y missing (target: at least 10)"
+        compare(title, timers, repeats=3, warm_up=False)
 
 
 def grouped() -> None:
@@ -68,7 +99,7 @@ def grouped() -> None:
             compare(
                 f"Grouped draws, N=4 million, {missing:.0%} of y missing (target: at most 2)",
                 {vcov: partial(seconds, fit) for vcov, fit in fits.items()},
-                repeats=5,
+                repeats=3,
             )
             print(f"  peak memory: {in_fresh_process(fits['bootstrap'])[1]:.2f} GB")
 
@@ -86,18 +117,9 @@ def workers() -> None:
                 compare(
                     f"Exact draws, N={n_units:,}, {missing:.0%} missing (target: at least 1.6)",
                     {"one worker": partial(on, one, store), "two": partial(on, two, store)},
-                    repeats=4,
+                    repeats=3,
                 )
 
 
-def fit_simulated(n_units: int) -> None:
-    print(simulated(n_units).panel.ccepbc(vcov="bootstrap").tidy().iloc[:, :2].to_string())
-
-
-def huge() -> None:
-    elapsed, peak = in_fresh_process(fit_simulated, 100_000_000)
-    print(f"Grouped draws, N=100 million, simulated in each pass: {elapsed:.0f} s, {peak:.2f} GB")
-
-
 if __name__ == "__main__":
-    run(exact, grouped, workers, huge)
+    run(exact, released, grouped, workers)

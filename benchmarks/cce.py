@@ -1,14 +1,17 @@
-"""Speed and memory of the CCE estimators: `python benchmarks/cce.py [plm read scale long wide]`.
+"""Speed and memory of CCE: `python benchmarks/cce.py [plm read scale long wide start]`.
 
 `plm` needs R with the plm package. `scale` needs 8 GB of disk under TMPDIR.
 """
 
 import subprocess
+import sys
 import tempfile
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import compare, in_fresh_process, read_once, run, seconds, stored
+from harness import against_one_read, compare, in_fresh_process, run, seconds, stored
 
 import xpanel as xp
 
@@ -38,24 +41,26 @@ def plm() -> None:
             return elapsed
 
         timers = {"plm::pcce": theirs, "xpanel": lambda: seconds(ours)}
-        compare("CCEP in memory, N=4,000, T=30 (target: at least 100)", timers, 3, warm_up=False)
+        compare("CCEP in memory, N=4,000, T=30 (target: at least 600)", timers, 5)
 
 
-def fit_store(store: Path) -> None:
-    xp.open_panel(store).panel.ccepbc("y ~ lag(y) + x")
+def fit_store(store: Path, vcov: str = "cluster") -> None:
+    with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
+        xp.open_panel(store).panel.ccepbc("y ~ lag(y) + x", vcov=vcov)
 
 
 def read() -> None:
-    for missing, target in ((0.0, 4), (0.1, 10)):
-        with stored(xp.simulate.de_vos_everaert(4_000_000, missing=missing)[["y", "x"]]) as store:
-            compare(
-                f"ccepbc, 4 million x 21, {missing:.0%} of y missing (target: at most {target})",
-                {
-                    "fit": lambda: seconds(lambda: fit_store(store)),
-                    "read and sum": lambda: seconds(lambda: read_once(store)),
-                },
-                repeats=7,
-            )
+    panels = {
+        "balanced (target: 2.2)": xp.simulate.de_vos_everaert(4_000_000),
+        "a tenth of y missing (target: 3)": xp.simulate.de_vos_everaert(4_000_000, missing=0.1),
+        "spells (target: 3)": xp.simulate.register(4_000_000, 21, rho=0.6, n_industries=0),
+    }
+    for name, ds in panels.items():
+        with stored(ds[["y", "x"]]) as store:
+            against_one_read(f"ccepbc, 4 million x 21, {name}", partial(fit_store, store), store)
+            fits = {vcov: partial(fit_store, store, vcov) for vcov in ("generated", "cluster")}
+            timers = {vcov: partial(seconds, fit) for vcov, fit in fits.items()}
+            compare("Its default errors (target: 1.5)", timers, 3)
 
 
 def scale() -> None:
@@ -71,7 +76,7 @@ def scale() -> None:
         stored(xp.simulate.de_vos_everaert(2_000_000)[["y", "x"]]) as small,
     ):
         timers = {"20 million": lambda: timed(large), "2 million": lambda: timed(small)}
-        compare("ccepbc, ten times the units (target: at most 12)", timers, repeats=5)
+        compare("ccepbc, ten times the units (target: at most 12)", timers, repeats=3)
     print(f"  peak memory: {peaks[large]:.2f} GB and {peaks[small]:.2f} GB (target: under 1.5)")
 
 
@@ -96,5 +101,15 @@ def wide() -> None:
     print(f"ccepbc, 2 million x 21, 12 variables: {elapsed:.1f} s, {peak:.2f} GB")
 
 
+def start() -> None:
+    def command(*words: str) -> float:
+        return seconds(partial(subprocess.check_output, [sys.executable, *words]))
+
+    xarray = partial(command, "-c", "import xarray")
+    for words in (("-c", "import xpanel"), ("-m", "xpanel", "--help")):
+        timers = {"xpanel": partial(command, *words), "import xarray": xarray}
+        compare(f"python {' '.join(words)} (target: 1.5)", timers, 7)
+
+
 if __name__ == "__main__":
-    run(plm, read, scale, long, wide)
+    run(plm, read, scale, long, wide, start)

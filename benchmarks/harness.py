@@ -102,6 +102,11 @@ def read_once(store: Path) -> None:
     dask.compute([array.data.sum() for array in ds.data_vars.values()])
 
 
+def against_one_read(title: str, work: Callable[[], object], store: Path, repeats: int = 5) -> None:
+    reading = partial(read_once, store)
+    compare(title, {"fit": partial(seconds, work), "one read": partial(seconds, reading)}, repeats)
+
+
 def replicated(
     design: Callable[..., xr.Dataset], figures: Callable[[xr.Dataset], dict], replications: int
 ) -> dict[str, np.ndarray]:

@@ -1,15 +1,12 @@
-"""Speed and memory of fe, ife, pc, cupfm and the tests: `python benchmarks/pc.py [read memory long
-in_memory]`.
+"""Speed and memory of fe, ife, pc, cupfm and their tests.
 
-`in_memory` needs pyfixest, which is not a dependency: `pip install pyfixest`.
+`python benchmarks/pc.py [read memory long]`
 """
 
-import warnings
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-from harness import compare, in_fresh_process, read_once, run, seconds, stored
+from harness import against_one_read, in_fresh_process, run, stored
 
 import xpanel as xp
 
@@ -34,20 +31,17 @@ def call(store: Path, *names: str) -> None:
 
 
 def read() -> None:
-    def against_one_read(store: Path, name: str) -> None:
-        read_once(store)  # the first makes the plain copy
-        work = {name: partial(call, store, name), "read and sum": partial(read_once, store)}
-        timers = {label: partial(seconds, task) for label, task in work.items()}
-        compare(f"{name}, 1 million x 30 (target: at most 10)", timers, 4, warm_up=name == "fe")
+    def timed(store: Path, name: str) -> None:
+        against_one_read(f"{name}, 1 million x 30", partial(call, store, name), store, 3)
 
     panel = xp.simulate.kapetanios_serlenga_shin(*SHAPE)
     with stored(panel) as store:
         for name in [name for name in CALLS if name not in ("cupfm", "cd_test")]:
-            against_one_read(store, name)
+            timed(store, name)
     with stored(panel[["y"]]) as store:  # all that the test reads
-        against_one_read(store, "cd_test")
+        timed(store, "cd_test")
     with stored(xp.simulate.bai_kao(*SHAPE)) as store:
-        against_one_read(store, "cupfm")
+        timed(store, "cupfm")
 
 
 def memory() -> None:
@@ -63,28 +57,5 @@ def long() -> None:
             print(f"{name}, N=500, T=10,000: {elapsed:.1f} s, {peak:.2f} GB", flush=True)
 
 
-def in_memory() -> None:
-    import pyfixest
-
-    ds = xp.simulate.kapetanios_serlenga_shin(*SHAPE).compute()
-    frame = ds.drop_vars("unit").to_dataframe().reset_index()
-    fits = {}
-
-    def theirs() -> None:
-        lean = {"copy_data": False, "store_data": False, "lean": True}
-        with warnings.catch_warnings(action="ignore"):
-            fit = pyfixest.feols("y ~ x | unit + time", frame, vcov={"CRV1": "unit"}, **lean)
-        fits["pyfixest"] = [*fit.coef(), *fit.se()]
-
-    pyfixest.feols("y ~ x | unit + time", frame[:3_000], vcov={"CRV1": "unit"})  # warms it up
-    timers = {
-        f"pyfixest {pyfixest.__version__}": partial(seconds, theirs),
-        "xpanel": partial(seconds, ds.panel.fe),
-    }
-    compare("Two-way fe in memory, 1 million x 30 (target: above 1)", timers, 3, warm_up=False)
-    fit = ds.panel.fe()  # pyfixest's errors have a small-sample factor, here 1 + 1e-6
-    np.testing.assert_allclose([*fit.params, *fit.std_errors], fits["pyfixest"], rtol=1e-5)
-
-
 if __name__ == "__main__":
-    run(read, memory, long, in_memory)
+    run(read, memory, long)

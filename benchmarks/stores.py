@@ -1,11 +1,11 @@
-"""What a store's layout costs: `python benchmarks/stores.py [width adding memory workers]`."""
+"""What a store's layout costs: `python benchmarks/stores.py [width adding workers]`."""
 
 from functools import partial
 from pathlib import Path
 
 import xarray as xr
 from distributed import Client
-from harness import compare, in_fresh_process, run, seconds, stored
+from harness import compare, run, seconds, stored
 
 import xpanel as xp
 
@@ -41,13 +41,6 @@ def adding() -> None:
         compare("Adding a variable to a store, 200,000 x 41", timers, 5)
 
 
-def memory() -> None:
-    with stored(with_regressors(500_000, 11)) as store:
-        formula = "y ~ lag(y) + " + " + ".join(f"x{n}" for n in range(11))
-        _, peak = in_fresh_process(fit, store, formula)
-        print(f"ccepbc with 12 variables, 500,000 x 41: {peak:.2f} GB (target: at most 0.6)")
-
-
 def workers() -> None:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with (
@@ -67,4 +60,4 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    run(width, adding, memory, workers)
+    run(width, adding, workers)

@@ -10,6 +10,7 @@ import xpanel as xp
 REPLICATIONS = 2_000
 FIGURES = ["median bias", "RMSE", "size"]
 WITH_G = {"extra_averages": ["g"]}
+AS_GIVEN = {"vcov": "cluster"}  # errors that take the averages as given
 
 
 def fit(method: str, **options: object):
@@ -23,7 +24,7 @@ def design(n_units: int, n_periods: int, **options: float):
 def cells() -> Iterator[Cell]:
     family = {
         "CCEP": fit("ccep"),
-        "CCEPbc": fit("ccepbc"),
+        "CCEPbc": fit("ccepbc", **AS_GIVEN),
         "CCEPjk": fit("ccep", correction="jackknife"),
     }
     family["FLSbc"] = fit("ife", n_factors=2, effects="none", correction="moon-weidner")
@@ -36,7 +37,11 @@ def cells() -> Iterator[Cell]:
     resampled = {"CCEPbc, bootstrap": fit("ccepbc", vcov=xp.Bootstrap(150))}
     yield Cell("1", "25, 10", design(25, 10), rows(resampled, FIGURES, "-0.004 0.151 0.06"))
 
-    with_g = {"CCEP": fit("ccep"), "CCEPbc": fit("ccepbc"), "CCEPbc(+g)": fit("ccepbc", **WITH_G)}
+    with_g = {
+        "CCEP": fit("ccep"),
+        "CCEPbc": fit("ccepbc", **AS_GIVEN),
+        "CCEPbc(+g)": fit("ccepbc", **WITH_G, **AS_GIVEN),
+    }
     for n_factors, strength, printed in (
         (1, 3, "-0.182 0.189 - | 0.000 0.014 0.04 | 0.000 0.014 0.03"),
         (2, 1, "-0.190 0.197 - | 0.000 0.014 0.04 | 0.000 0.016 0.03"),
@@ -56,8 +61,8 @@ def cells() -> Iterator[Cell]:
 
     lagged = {
         "CCEP p1(+g)": fit("ccep", average_lags=1, **WITH_G),
-        "CCEPbc p0(+g)": fit("ccepbc", **WITH_G),
-        "CCEPbc p1(+g)": fit("ccepbc", average_lags=1, **WITH_G),
+        "CCEPbc p0(+g)": fit("ccepbc", **WITH_G, **AS_GIVEN),
+        "CCEPbc p1(+g)": fit("ccepbc", average_lags=1, **WITH_G, **AS_GIVEN),
     }
     for n_factors, n_periods, printed in (
         (1, 30, "-0.152 0.157 - | -0.001 0.009 0.04 | 0.000 0.009 0.03"),
