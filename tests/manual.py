@@ -1,4 +1,4 @@
-"""Running a page of the manual, whose ```text blocks hold what the block before them prints.
+"""Running a page of the manual, whose ```text blocks hold what a block right before them prints.
 
 `python -m tests.manual` writes those blocks and the pictures anew.
 """
@@ -19,11 +19,8 @@ import xpanel as xp
 from xpanel.cli import main
 
 ROOT = Path(__file__).parents[1]
-_NAMES = ("tutorial", "registers", "samples", "long-run", "cce-variants")
-WITH_OUTPUT = [
-    ROOT / "README.md",
-    *(ROOT / "docs" / f"{name}.md" for name in _NAMES),
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_OUTPUT = [page for page in PAGES if "```\n\n```text\n" in page.read_text("utf-8")]
 _BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -34,7 +31,7 @@ def rendered(page):
     def run(block):
         nonlocal printed
         language, code = block.groups()
-        if language == "text":
+        if language == "text" and block.string[: block.start()].endswith("```\n\n"):
             return f"```text\n{printed}```"
         with contextlib.redirect_stdout(io.StringIO()) as output:
             if language == "python":

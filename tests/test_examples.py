@@ -11,7 +11,7 @@ from tests import manual, shared
 from tests.panels import make_panel
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = manual.PAGES
 
 
 def python_in(page):

@@ -36,6 +36,10 @@ METHODS: dict[str, Callable[..., Output]] = {
 }
 
 
+def is_fit(method: str) -> bool:
+    return _returns(METHODS[method], Result)
+
+
 def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """All parameters, except a method's `self` and the formula or variable after it."""
     parameters = list(inspect.signature(function).parameters.items())
@@ -71,7 +75,7 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
     if method not in METHODS:
         raise ModelError(f"There is no method {method!r}. {nearest_names(method, METHODS)}")
     known = [*options_of(METHODS[method])]
-    known += FOLLOW_UPS if _returns(METHODS[method], Result) else ()
+    known += FOLLOW_UPS if is_fit(method) else ()
     for name in options:
         if name not in known:
             raise ModelError(f"{method} has no option {name!r}. {nearest_names(name, known)}")

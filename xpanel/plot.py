@@ -284,5 +284,5 @@ def _axes(ax: "Axes | None", n_rows: int = 0) -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise PanelError("Plots need matplotlib. Install xpanel with its plot extra.") from None
+        raise PanelError("Plots need xpanel's plot extra: pip install matplotlib") from None
     return pyplot.subplots(layout="constrained", figsize=(8, max(4.5, 0.22 * n_rows)))[1]

@@ -111,3 +111,14 @@ def test_a_file_that_is_not_there(tmp_path):
         done = xpanel("info", tmp_path / name, *KEYS)
         assert done.exit_code == 2
         assert name in done.stderr
+
+
+def test_the_help_of_one_method_has_only_what_it_takes():
+    def flags(*words):
+        return " ".join(CliRunner().invoke(main, ["fit", *words, "--help"]).output.split())
+
+    assert "--sample-weights" not in flags("--method", "pc")
+    assert "IC_p1" in flags("--method", "pc") and "Kleibergen" not in flags("--method", "pc")
+    assert '"generated", the default' in flags("--method", "ccepbc")
+    assert "--draws" not in flags("--method", "cips")
+    assert "--sample-weights" in flags() and "--proxies" in flags()

@@ -126,8 +126,15 @@ class CceMethods(Methods):
         """Bias-corrected dynamic pooled CCE (De Vos and Everaert 2021), consistent for fixed T.
 
         The formula needs exactly one lag of the dependent variable, and strictly exogenous other
-        regressors. The arguments are those of `ccep`, up to `vcov`. The default errors are
-        "generated", and there are no nonparametric ones.
+        regressors. The arguments that are not listed here are those of `ccep`.
+
+        Parameters
+        ----------
+        correction
+            "bootstrap" also removes the bias of few units.
+        vcov
+            "generated", the default, which includes the sampling error of the averages;
+            "cluster"; "jackknife"; "bootstrap" or a `Bootstrap`.
         """
         if correction not in (None, "bootstrap"):
             raise ModelError(
@@ -174,11 +181,14 @@ class CceMethods(Methods):
     ) -> Result:
         """CCE mean group (Pesaran 2006; Chudik and Pesaran 2015): the mean of the units' slopes.
 
-        The arguments are those of `ccep`. The default errors are "nonparametric". The slopes
-        themselves are the result's `unit_params`.
+        The slopes themselves are the result's `unit_params`. The arguments that are not listed here
+        are those of `ccep`.
 
         Parameters
         ----------
+        vcov
+            "nonparametric", the default; "generated", which adds the sampling error of the
+            averages; "jackknife"; "bootstrap" or a `Bootstrap`.
         pooled
             The regressors whose slopes are the same for all units.
         """

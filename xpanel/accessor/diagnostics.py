@@ -40,6 +40,8 @@ class DiagnosticMethods(Methods):
             correlations to that; "cd*", which first removes `n_factors` principal components and
             needs a balanced panel; or, with `by`, "excess", which asks whether units are more
             correlated within groups than across them.
+        n_factors
+            How many components "cd*" removes, or "auto".
         seed
             The seed of the test's random numbers.
         by
@@ -109,14 +111,16 @@ class DiagnosticMethods(Methods):
     ) -> TestResult:
         """Test for a unit root in every unit, allowing for a common factor (Pesaran 2007).
 
-        `variable` is a name or a term. The critical values are simulated from `seed`.
+        `variable` is a name or a term.
 
         Parameters
         ----------
         lags
             The lagged differences in each unit's regression.
-        constant
-            Whether each unit's regression has an intercept.
+        trend, constant
+            Whether each unit's regression has one.
+        seed
+            The critical values are simulated from it.
         """
         return unit_root.cips(self._panel(), self._term(variable), lags, trend, constant, seed)
 
@@ -127,7 +131,7 @@ class DiagnosticMethods(Methods):
         """Test the null of no cointegration, allowing for a common factor (Banerjee and
         Carrion-i-Silvestre 2017).
 
-        It is `cips`, with the same arguments, on y - x'b. The slopes b are those of `ccep`.
+        With the slopes b of `ccep`, it is `cips` on y - x'b, and takes the same arguments.
         """
         model = self._formula(formula)
         return cointegration.cointegration_test(self._panel(), model, lags, trend, seed)

@@ -49,7 +49,7 @@ class FactorMethods(Methods):
         mean_group
             Whether to take the mean of the units' own slopes rather than pool them.
         vcov
-            "cluster" (by unit), "nonparametric", "bootstrap" or a `Bootstrap`.
+            "cluster" (by unit), "nonparametric", "jackknife", "bootstrap" or a `Bootstrap`.
         """
         panel, parsed = self._panel(), self._formula(formula)
         return self._fit(FixedEffects.specify(panel, parsed, effects, time_by, mean_group), vcov)
@@ -145,7 +145,7 @@ class FactorMethods(Methods):
 
         The test of Kapetanios, Serlenga and Shin compares two-way `fe` with an estimator that
         allows for it. The result's `tests` has a "score" test of the same, and on a balanced panel
-        Bai's test of "additive_effects". `standardize` is as for `pc`, and `loadings` as for `ife`.
+        Bai's test of "additive_effects". The other arguments are as for `pc` and `ife`.
 
         Parameters
         ----------

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from xpanel.accessor.base import Methods
 from xpanel.data.panel import Panel
-from xpanel.errors import ModelError
+from xpanel.errors import ModelError, nearest_names
 from xpanel.fitting.inference.bootstrap.options import Bootstrap
 from xpanel.fitting.samples import fit_samples
 from xpanel.fitting.sampling import Sampling
@@ -54,6 +54,9 @@ def _with_options(names: list[str], refused: dict[str, str], method: Method) -> 
     @wraps(method)
     def call(self: Methods, *args: Any, **options: Any) -> Any:
         given = {name: options.pop(name, None) for name in names}
+        if unknown := [name for name in options if name not in signature.parameters]:
+            hint = nearest_names(unknown[0], [*list(signature.parameters)[1:], *names])
+            raise TypeError(f"{method.__name__}() has no option {unknown[0]!r}. {hint}")
         signature.bind(self, *args, **options)
         given = {name: v for name, v in given.items() if not (v is None or _is_empty(v))}
         if not given:
@@ -79,6 +82,7 @@ def _with_options(names: list[str], refused: dict[str, str], method: Method) -> 
     added = [keyword(name, annotation=_OPTIONS[name][0]) for name in names]
     parameters = [*signature.parameters.values(), *added]
     call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    call.refused = tuple(refused)  # type: ignore[attr-defined]
     call.__doc__ = _described(method, [name for name in names if name not in refused])
     return call
 

@@ -1,53 +1,44 @@
 """`xpanel fit`."""
 
-from collections.abc import Mapping
-from typing import Any, get_args
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from xpanel import methods
+from xpanel.cli import method_flags
 from xpanel.cli.data import open_data, table_flags
 from xpanel.cli.flags import flags_for, given
 from xpanel.errors import ModelError
 from xpanel.files import refuse_existing
 from xpanel.fitting.inference.bootstrap.options import Bootstrap
-from xpanel.results.long_run import Of
 
-
-def _method_flags() -> dict[str, click.Option]:
-    """One flag for each option of any method, with each of its meanings in the help."""
-    flags: dict[str, click.Option] = {}
-    meanings: dict[str, dict[str, list[str]]] = {}
-    for method, function in methods.METHODS.items():
-        for name, flag in flags_for(function).items():
-            if flags.setdefault(name, flag).type.name != flag.type.name:
-                flags[name].type = click.STRING  # `given` reads numbers too
-            flags[name].required = False
-            users = meanings.setdefault(name, {})
-            users.setdefault(flag.help or next(iter(users), ""), []).append(method)
-    for name, flag in flags.items():
-        flag.help = " ".join(f"{text} [{', '.join(of)}]" for text, of in meanings[name].items())
-    residual_test = "Also test the residuals: cd, cdw, cdw+, cd*, or auto for what suits the fit."
-    wild_test = 'Also test a restriction, such as "x = 0", by the wild cluster bootstrap.'
-    exponent = "Also estimate the exponent of dependence in the residuals."
-    diagnose = "Also try what the fit rests on."
-    diagnose_by = "As --diagnose, and look for shocks within these groups. Repeat it for several."
-    long_run = "Also give long-run effects: from the coefficients, or the mean of the units' own."
-    return flags | {
-        "diagnose": click.Option(["--diagnose"], is_flag=True, default=None, help=diagnose),
-        "diagnose_by": click.Option(["--diagnose-by"], multiple=True, help=diagnose_by),
-        "cd_test": click.Option(["--cd-test"], help=residual_test),
-        "exponent": click.Option(["--exponent"], is_flag=True, default=None, help=exponent),
-        "wild_test": click.Option(["--wild-test"], help=wild_test),
-        "long_run": click.Option(["--long-run"], type=click.Choice(get_args(Of)), help=long_run),
-    }
-
-
-_METHOD_FLAGS = _method_flags()
+_METHOD_FLAGS = method_flags.of_all_methods()
 _BOOTSTRAP_FLAGS = flags_for(Bootstrap)
 for _name, _flag in _BOOTSTRAP_FLAGS.items():
-    _also = f" {_METHOD_FLAGS[_name].help}" if _name in _METHOD_FLAGS else ""
-    _flag.help = f"{_flag.help} [--vcov bootstrap]{_also}"
+    _also = " Otherwise it goes to a method that has one." if _name in _METHOD_FLAGS else ""
+    _flag.help = f"With --vcov bootstrap: {_flag.help}{_also}"
+
+
+class _Fit(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """After --method, only the flags that it takes."""
+        if ctx.get_parameter_source("method") is not ParameterSource.COMMANDLINE:
+            return super().format_options(ctx, formatter)
+        method, every = ctx.params["method"], _METHOD_FLAGS | _BOOTSTRAP_FLAGS
+        own = method_flags.of_method(method)
+        sections: dict[str, Sequence[click.Parameter]] = {
+            "Options": [flag for flag in self.get_params(ctx) if flag.name not in every],
+            f"Options of {method}": list(own.values()),
+            "After the fit": list(method_flags.FOLLOW_UPS.values()) * methods.is_fit(method),
+            "Bootstrap": list(_BOOTSTRAP_FLAGS.values()) * ("vcov" in own),
+        }
+        for title, flags in sections.items():
+            if rows := [row for flag in flags if (row := flag.get_help_record(ctx))]:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+        return None
 
 
 def _options(method: str, flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,11 +54,15 @@ def _options(method: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-@click.command()
+@click.command(cls=_Fit)
 @click.argument("data")
 @click.argument("formula", required=False)
 @click.option(
-    "--method", type=click.Choice(list(methods.METHODS)), default="ccep", show_default=True
+    "--method",
+    type=click.Choice(list(methods.METHODS)),
+    default="ccep",
+    show_default=True,
+    is_eager=True,
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
 @click.option("--output", type=click.Path(), help="Also save the result here.")
@@ -83,7 +78,8 @@ def fit(
 ) -> None:
     """Fit FORMULA, such as "y ~ lag(y) + x", to DATA: a table or a zarr store.
 
-    A test is a method too. One that tests a variable takes it in place of FORMULA.
+    A test is a method too. One that tests a variable takes it in place of FORMULA. For the
+    flags of one method, write --method NAME --help.
     """
     options = _options(method, flags)
     methods.check_options(method, options)

@@ -9,10 +9,19 @@ import click
 
 from xpanel.methods import from_text, kinds_of, options_of
 
+_SPELLINGS = {
+    r" or a `Bootstrap`": "",
+    r"\bNone\b": '"none"',
+    r"a dict from variable to p": "x=1,z=2 by variable",
+    r"\[\]": '""',
+}
 
-def flags_for(function: Callable[..., Any]) -> dict[str, click.Option]:
+
+def flags_for(
+    function: Callable[..., Any], descriptions: Mapping[str, str] | None = None
+) -> dict[str, click.Option]:
     """One flag per option. A flag that is not given is None, and leaves the default alone."""
-    descriptions = _descriptions(function)
+    descriptions = descriptions or descriptions_of(function)
     return {
         name: _flag(name, parameter, descriptions.get(parameter.name, ""))
         for name, parameter in options_of(function).items()
@@ -40,7 +49,14 @@ def _flag(name: str, parameter: inspect.Parameter, description: str) -> click.Op
     return click.Option([flag], type=numeric, required=is_required, help=description)
 
 
-def _descriptions(function: Callable[..., Any]) -> dict[str, str]:
+def _for_shell(text: str) -> str:
+    text = " ".join(text.split())
+    for python, shell in _SPELLINGS.items():
+        text = re.sub(python, shell, text)
+    return text
+
+
+def descriptions_of(function: Callable[..., Any]) -> dict[str, str]:
     section = (inspect.getdoc(function) or "").partition("Parameters\n----------\n")[2]
     entries = re.findall(r"^(\S.*)\n((?: +.*\n?)+)", section, flags=re.MULTILINE)
-    return {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
+    return {name: _for_shell(text) for names, text in entries for name in names.split(", ")}

@@ -82,7 +82,9 @@ class Comparison(Estimator):
             pairs = zip(found.formula.labels, estimate.solution.params, strict=True)
             details[f"Slopes of {name}"] = listed(f"{label} {value:.4g}" for label, value in pairs)
         tests = {"score": self.score.test(*of_fixed.checks.own), **self.tests}
-        found = replace(found, details=details, tests=tests, remarks=[], least_variances=None)
+        found = replace(
+            found, details=details, tests=tests, remarks=[], short_t=[], least_variances=None
+        )
         features = partial(_stacked, fixed.fixed.statistic.function, other.fixed.statistic.function)
         solve = partial(_solve_both, fixed.fixed.solve, other.fixed.solve, len(of_fixed.features))
         assert fixed.solution.influence is not None and other.solution.influence is not None

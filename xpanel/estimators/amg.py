@@ -171,7 +171,8 @@ class AmgEstimator(LinearEstimator):
             method="amg",
             title="Augmented mean group",
             details={**found.details, **details},
-            remarks=[_ONE_FACTOR, *dynamic_bias("amg", found.formula, _IF_DYNAMIC)],
+            remarks=[_ONE_FACTOR],
+            short_t=dynamic_bias("amg", found.formula, _IF_DYNAMIC),
             tables={"process": pd.DataFrame({"process": self.process[design.active]}, index)},
         )
 

@@ -10,7 +10,7 @@ from xpanel.arrays import Floats
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError, silenced
-from xpanel.fitting.estimator import Contributions, Estimate, Estimator, Totals
+from xpanel.fitting.estimator import Contributions, Estimate, Estimator, Findings, Totals
 from xpanel.fitting.groupings import Grouping, in_words, read_groupings
 from xpanel.fitting.sampling import Sampling
 from xpanel.model.formula import Term
@@ -38,12 +38,20 @@ def diagnose(
 ) -> Diagnosis:
     groupings = read_groupings(source.panel, by, "by")
     with silenced():
-        checks = estimator.checks(source, totals, estimate, fit)
+        checks = [*_short_t(estimate.findings), *estimator.checks(source, totals, estimate, fit)]
         tests = fit.tests.items()
         checks += [Check.of_test(_TESTED[k][0], t, _TESTED[k][1]) for k, t in tests if k in _TESTED]
         checks += [_group_shocks(source, fit, grouping) for grouping in groupings]
         checks.append(_left_out(source, estimator, estimate.findings.formula.terms))
     return Diagnosis.of(checks)
+
+
+def _short_t(found: Findings) -> list[Check]:
+    assumption, n_periods = "T is long enough for the dynamics", found.nobs / found.n_units
+    evidence = f"There are {found.n_units:,} units, with {n_periods:.1f} periods each on average."
+    if found.n_units <= n_periods:
+        return [Check(assumption, evidence, "fine") for _ in found.short_t]
+    return [Check(assumption, evidence, "suspect", text) for text in found.short_t]
 
 
 def _group_shocks(source: Source, fit: Result, grouping: Grouping) -> Check:

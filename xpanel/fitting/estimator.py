@@ -115,6 +115,7 @@ class Findings:
     errors: str  # the analytic standard errors in words
     warnings: Sequence[str] = ()
     remarks: Sequence[str] = ()  # true of the model as chosen, so no cause for a warning
+    short_t: Sequence[str] = ()  # of a bias that only a longer T removes: a warning if N is large
     statistics: Mapping[str, float] = field(default_factory=dict)
     tests: Mapping[str, TestResult] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)

@@ -24,7 +24,7 @@ def lengths_in_words(lengths: Ints) -> str:
 
 
 def dynamic_bias(name: str, formula: Formula, advice: str) -> list[str]:
-    """A remark for the summary, if the model has a lag of its outcome."""
+    """What to say if the model has a lag of its outcome."""
     outcome = formula.dependent.expression
     if not any(feeds_back(term.expression, outcome) for term in formula.regressors):
         return []

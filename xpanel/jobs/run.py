@@ -15,7 +15,7 @@ from xpanel import methods
 from xpanel.engine.clusters.start import check_available, computing
 from xpanel.engine.progress import logger
 from xpanel.engine.rehearsal import rehearsal
-from xpanel.errors import PanelError, silenced
+from xpanel.errors import PanelError, silenced, warn
 from xpanel.files import read_bytes, write_text
 from xpanel.files.locations import Location
 from xpanel.fitting.several import outcomes_together
@@ -116,8 +116,11 @@ def _run_logged(task: Task, ds: xr.Dataset) -> None:
     name, started = task.model.name, time.monotonic()
     logger.info("%s: started", name)
     try:
-        task.run(ds)
+        with silenced() as warnings:
+            task.run(ds)
     except Exception as error:
         logger.error("%s: failed: %s", name, error, exc_info=not isinstance(error, PanelError))
         raise
+    for warning in warnings:  # the models run side by side
+        warn(f"{name}: {warning}")
     logger.info("%s: wrote %s after %.0f s", name, task.path, time.monotonic() - started)

@@ -37,8 +37,9 @@ def short_panel(cause: str, n_units: int, nobs: int) -> list[str]:
     """What to say of a bias that falls with T alone, once N exceeds T."""
     if n_units <= (n_periods := nobs / n_units):
         return []
+    bias = f"the bias {cause}".strip()
     return [
-        f"With {n_units:,} units over {n_periods:.0f} periods, the bias {cause} can dwarf the "
+        f"With {n_units:,} units over {n_periods:.0f} periods, {bias} can dwarf the "
         f"standard errors. {FOR_FIXED_T}"
     ]
 

@@ -233,7 +233,7 @@ class Result(Output):
         self, restrictions: str | Sequence[str], *, draws: int = 9999, seed: int = 0
     ) -> TestResult:
         """`wald` by the wild cluster bootstrap, for a fit with few clusters. It reads the data."""
-        test = self._follow_up("wild_test", "needs a fit with cluster=")
+        test = self._follow_up("wild_test", "needs a fit with cluster=, by groups of units")
         text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
         differences, params = self._combinations.parse_restrictions(text), self._record.params
         gradients = np.array([self._combinations.gradient(e, params) for e in differences])

@@ -1,6 +1,7 @@
 """Warnings, tests of a fit's assumptions and `diagnose`, on registers with a known truth."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -57,6 +58,31 @@ def test_the_warning_of_composition_tells_entry_and_exit_from_missing_cells(opti
     assert warns(**TURNOVER) == ("averages" not in options)  # a difference has no intercept
     missing = 0.002 if "averages_by" in options else 0.1  # see the next test
     assert not any(warns(**TIDY, missing=missing, seed=seed) for seed in range(3))
+
+
+@pytest.mark.parametrize("method", ["ccep", "ccemg", "fe", "ife", "amg"])
+def test_the_bias_of_a_short_t_is_a_warning_where_it_dwarfs_the_errors(method):
+    def fitted(n_units):
+        ds = xp.simulate.de_vos_everaert(n_units, 15).compute()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = getattr(ds.panel, method)("y ~ lag(y) + x")
+        assert text(fit).count("biased unless T is long") == 1
+        is_warned = any("biased unless T is long" in str(w.message) for w in caught)
+        return is_warned, fit.diagnose().verdict[0]
+
+    assert [fitted(n) for n in (14, 100, 1_000)] == [
+        (False, "fine"),
+        (False, "suspect"),
+        (True, "suspect"),
+    ]
+
+
+def test_groups_without_controls_are_named_as_the_cause():
+    ds = register(3_000, n_regions=5, n_industries=0)
+    options = {"averages_by": "region", "average_where": "control"}
+    assert "In 2 of the 5 groups" in text(ds.panel.ccep("y ~ x", **options))
+    with pytest.raises(xp.ModelError, match=r"In 2 of the 5 groups.*In the rest, 'policy'"):
+        ds.panel.ccep("y ~ x + policy", **options)
 
 
 @pytest.mark.parametrize("weights", [None, "weight"])

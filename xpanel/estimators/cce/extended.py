@@ -68,9 +68,13 @@ class ExtendedEstimator(CceEstimator):
         """A variant that does not converge says so itself."""
         found = super().describe(source, counts, solution._replace(converged=True), found)
         if steady := _steady_state(found.formula):
-            cause = "from the lagged outcome" if steady.is_dynamic else "from cutting off the lags"
-            if not self.model.variant and (steady.is_dynamic or steady.has_differences):
-                found = with_more(found, remarks=short_panel(cause, found.n_units, found.nobs))
+            if steady.is_dynamic:  # which plain CCE has named as the cause
+                how_far = short_panel("", found.n_units, found.nobs)
+                found = replace(found, short_t=[" ".join([t, *how_far]) for t in found.short_t])
+            elif steady.has_differences:
+                cut = short_panel("from cutting off the lags", found.n_units, found.nobs)
+                is_cs_dl = isinstance(self.regression, MeanGroup)  # or else the lags may be all
+                found = replace(found, short_t=cut) if is_cs_dl else with_more(found, remarks=cut)
         if isinstance(self.regression, LongRunMeanGroup):
             found = with_more(found, statistics={UNSTABLE: counts.of_regression[UNSTABLE]})
         return found

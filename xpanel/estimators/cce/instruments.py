@@ -116,7 +116,9 @@ class Instruments(Variant):
             "Endogenous": listed(endogenous),
             "Excluded instruments": listed(formula.labels[roles.n_regressors :]),
         }
-        found = replace(found, title=f"{found.title} with instruments", remarks=[_STRICT])
+        found = replace(
+            found, title=f"{found.title} with instruments", remarks=[_STRICT], short_t=[]
+        )
         found = with_more(found, details=details)
         if isinstance(regression, PooledTwoStage):
             found = _of_pooled(source, regression, totals, found, endogenous)
@@ -126,7 +128,8 @@ class Instruments(Variant):
             )
         if _has_predetermined(formula, roles):
             cause = "from instruments that are at best predetermined"
-            found = with_more(found, warnings=short_panel(cause, found.n_units, found.nobs))
+            bias = short_panel(cause, found.n_units, found.nobs)
+            found = with_more(found, warnings=bias, short_t=bias)
         return replace(estimate, findings=found)
 
 

@@ -33,7 +33,7 @@ from xpanel.fitting.estimator import (
 )
 from xpanel.fitting.inference.analytic import GENERATED
 from xpanel.fitting.linear.estimator import LinearEstimator
-from xpanel.fitting.linear.identification import UnitCounts
+from xpanel.fitting.linear.identification import Unidentified, UnitCounts
 from xpanel.fitting.linear.mean_group import MeanGroup
 from xpanel.fitting.linear.pooled import Pooled
 from xpanel.fitting.linear.regression import Regression
@@ -148,6 +148,14 @@ class CceEstimator(LinearEstimator):
             return draw.in_one_pass(self._stack)
         return draw.in_two_passes(len(self.first_pass.packed))
 
+    def solve(self, source: Source, totals: Totals) -> Estimate:
+        try:
+            return super().solve(source, totals)
+        except Unidentified as error:
+            bare = report.bare_groups(self.blueprint.scheme, self.first_pass)
+            error.args = (" ".join([*bare, *["In the rest,"] * len(bare), *error.args]),)
+            raise
+
     def averages(self, counts: CceCounts) -> generated.Averages:
         scheme = self.blueprint.scheme
         keep = directions(self.design, self.combinations, self._sizes[1], counts).keep_strong
@@ -181,11 +189,12 @@ class CceEstimator(LinearEstimator):
         name, scheme = self.model.name, self.blueprint.scheme
         groups, averaged = scheme.averaging.groups, scheme.averaging.averages
         advice = "The correction removes only part of that. " if self.design.correction else ""
-        remarks = dynamic_bias(name, found.formula, f"{advice}See ccepbc.")
+        short_t = dynamic_bias(name, found.formula, f"{advice}See ccepbc.")
         warnings = [
             *([] if solution.converged else [_NO_ROOT]),
             *report.composition_warnings(self.first_pass.moved(scheme), scheme),
             *report.absorbed_warnings(report.absorbed(self.design, counts, self.first_pass)),
+            *report.bare_groups(scheme, self.first_pass),
             *report.size_warnings(self.design, counts, self._sizes[0]),
         ]
         averages = partial(self.averages, counts.own)
@@ -195,7 +204,7 @@ class CceEstimator(LinearEstimator):
             method=name,
             title=_METHODS[name][1],
             warnings=[*found.warnings, *warnings],
-            remarks=[] if name == "ccepbc" else remarks,
+            short_t=[] if name == "ccepbc" else short_t,
             statistics={"n_averages": len(self.design.labels.averages)},
             least_variances=None,
             unconverged="have no root",

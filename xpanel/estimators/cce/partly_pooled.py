@@ -64,10 +64,11 @@ class Pooling(Variant):
             outputs = unit_outputs(source, replace(regression, slopes=slopes), solution.params)
             found = replace(found, unit_outputs=outputs)
         bias = short_panel("from the lagged outcome", found.n_units, found.nobs)
+        bias = bias if dynamic_terms(found.formula) else []
         found = with_more(
-            replace(found, title="Partly pooled CCE mean group"),
+            replace(found, title="Partly pooled CCE mean group", short_t=bias or found.short_t),
             details={"Pooled": listed(found.formula.labels[k] for k in regression.pooled)},
-            warnings=bias if dynamic_terms(found.formula) else [],
+            warnings=bias,
         )
         return replace(estimate, solution=solution, findings=found)
 

@@ -115,6 +115,17 @@ def composition_warnings(moved: list[str], scheme: Scheme) -> list[str]:
     ]
 
 
+def bare_groups(scheme: Scheme, first_pass: FirstPass) -> list[str]:
+    averaging, has_rows = scheme.averaging, first_pass.sums(scheme).present.any(axis=1)
+    if not (averaging.groups and averaging.condition) or has_rows.all():
+        return []
+    return [
+        f"In {(~has_rows).sum():,} of the {has_rows.size:,} groups of averages_by, no usable row "
+        "meets average_where. Their units have no averages, and are left out: use groups that all "
+        "have some."
+    ]
+
+
 def absorbed(design: CceDesign, counts: UnitCounts, first_pass: FirstPass) -> dict[Term, float]:
     """The regressors that the projection all but removes, and the share that it leaves."""
     variation, found = counts.variation[0], {}

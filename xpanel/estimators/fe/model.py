@@ -106,7 +106,7 @@ class FixedEffectsEstimator(LinearEstimator):
             title="Fixed effects" + ("" if self.regression.is_pooled else ", mean group"),
             details={**found.details, "Effects": ", ".join(absorbed)},
             warnings=[*found.warnings, *([] if solution.converged else [_STALLED])],
-            remarks=dynamic_bias("fe", found.formula, "See ccepbc and dynamic_gmm."),
+            short_t=dynamic_bias("fe", found.formula, "See ccepbc and dynamic_gmm."),
             has_common_effects=self.problem is not None,
             groupings=tuple(self.problem.cells.levels) if self.problem else (),
         )

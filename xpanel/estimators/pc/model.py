@@ -148,7 +148,6 @@ class ComponentEstimator(LinearEstimator):
     ) -> Findings:
         model, count, method = self.model, self.count, self.model.method
         details = {"Effects": EFFECTS_IN_WORDS[model.effects], "Factors": str(count)}
-        remarks = dynamic_bias(method.name, model.formula, method.advice_if_dynamic)
         own, factors, loadings = self.describe_factors(source, solution.params)
         return replace(
             found,
@@ -156,7 +155,8 @@ class ComponentEstimator(LinearEstimator):
             title=method.title + ("" if self.regression.is_pooled else ", mean group"),
             details={**found.details, **details, **own},
             warnings=[*found.warnings, *self.warnings],
-            remarks=remarks + ([_OVERALL_MEAN] if model.effects == "none" else []),
+            remarks=[_OVERALL_MEAN] if model.effects == "none" else [],
+            short_t=dynamic_bias(method.name, model.formula, method.advice_if_dynamic),
             statistics={"n_factors": count.chosen},
             tables={"factors": factors},
             unit_outputs={**found.unit_outputs, **loadings},

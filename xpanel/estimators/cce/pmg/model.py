@@ -147,13 +147,14 @@ class Pmg(Variant):
             cov = block_diag(scaled_inverse(here.information), own)
             found = replace(found, errors="from the information matrix")
         n_unstable = totals.checks.of_regression[UNSTABLE]
+        bias = short_panel("from the lagged outcome", found.n_units, found.nobs)
         found = with_more(
             replace(
                 found,
                 method="pmg",
                 title="Pooled mean group",
                 unconverged="did not converge",
-                remarks=[],
+                short_t=bias,
             ),
             details={
                 "Long run": f"{listed(found.formula.labels)}, shared by all units",
@@ -166,7 +167,7 @@ class Pmg(Variant):
                 *([] if regression.converged else [_UNCONVERGED]),
                 *([_RIVAL] if regression.has_rival else []),
                 *([] if short_run.solution.params[0] < 0 else [_NO_ADJUSTMENT]),
-                *short_panel("from the lagged outcome", found.n_units, found.nobs),
+                *bias,
             ],
         )
         return replace(
