@@ -11,12 +11,12 @@ import xarray as xr
 from xpanel.accessor import PanelAccessor
 from xpanel.data.panel import Panel
 from xpanel.diagnostics.dependence import CdMethod
-from xpanel.errors import ModelError, nearest_names, require_choice
+from xpanel.errors import FormulaError, ModelError, nearest_names, require_choice, warn
 from xpanel.fitting.groupings import read_groupings
 from xpanel.results.encoding import Output
 from xpanel.results.groups import GroupResults
 from xpanel.results.long_run import read_of
-from xpanel.results.result import Result, with_diagnosis, with_long_run, with_test
+from xpanel.results.result import Result, amended, with_diagnosis, with_long_run, with_test
 
 # Options of every estimator here, since a shell or a job file has no fit to call a method on.
 FOLLOW_UPS = ("cd_test", "exponent", "wild_test", "long_run", "diagnose", "diagnose_by")
@@ -97,8 +97,24 @@ def call(ds: xr.Dataset, method: str, formula: str | None, options: Mapping[str,
         read_groupings(Panel.of(ds), groupings, "diagnose_by")
     result = METHODS[method](PanelAccessor(ds), formula, **own)
     if isinstance(result, GroupResults):
-        result.update({label: _followed_up(fit, options) for label, fit in result.items()})
+        _follow_up_each(result, options)
     return _followed_up(result, options) if isinstance(result, Result) else result
+
+
+def _follow_up_each(fits: GroupResults, options: Mapping[str, Any]) -> None:
+    """A group for which that fails keeps its fit. If it fails for all, the call is mistaken."""
+    errors = {}
+    for label, fit in fits.items():
+        try:
+            fits[label] = _followed_up(fit, options)
+        except (FormulaError, ModelError) as error:
+            errors[label] = error
+    if len(errors) == len(fits):
+        raise next(iter(errors.values()))
+    for label, reason in errors.items():
+        note = f"With {fits.by} = {label}, nothing could be added to the fit. {reason}"
+        fits[label] = amended(fits[label], {}, notes=[note])
+        warn(note)
 
 
 def _followed_up(fit: Result, options: Mapping[str, Any]) -> Result:

@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -100,3 +103,15 @@ def test_a_lagged_outcome_is_remarked_on():
 def test_mistakes(formula, options, message):
     with pytest.raises(xp.ModelError, match=message):
         make_panel().panel.amg(formula, **options)
+
+
+@pytest.mark.parametrize("weight", [None, 1e-3])
+@pytest.mark.parametrize("second", [0.0, 1.0])
+def test_a_second_factor_in_a_large_panel_is_warned_of(second, weight):
+    rng = np.random.default_rng(0)
+    factors, loadings = rng.normal(size=(2, 10)).cumsum(axis=1), rng.normal(1, 0.5, (2, 500, 2))
+    x, y = loadings * [[[1, second]], [[1, -second]]] @ factors + rng.normal(size=(2, 500, 10))
+    ds = xr.Dataset({"y": (("unit", "time"), x + y), "x": (("unit", "time"), x)})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ds.assign(w=0 * ds.x + (weight or 1)).panel.amg("y ~ x", sample_weights=weight and "w")
+    assert ["a further one moves x" in str(w.message) for w in caught] == [True] * int(second)

@@ -45,7 +45,7 @@ def _options(method: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     """Where a method has an option that the bootstrap has too, the bootstrap takes the flag."""
     names = _METHOD_FLAGS | _BOOTSTRAP_FLAGS
     options = given(methods.METHODS[method], {name: flags[name] for name in names})
-    if options.get("vcov") == "bootstrap":
+    if options.get("vcov", options.get("correction")) == "bootstrap":
         own = {name: options.pop(name) for name in _BOOTSTRAP_FLAGS if name in options}
         return options | {"vcov": Bootstrap(**methods.from_text(Bootstrap, own))}
     known = methods.options_of(methods.METHODS[method])

@@ -14,7 +14,7 @@ from xpanel.arrays import Floats, Mask
 from xpanel.data.tile import Tile
 from xpanel.engine.resample import Statistic
 from xpanel.engine.source import Source
-from xpanel.errors import ModelError, require_choice
+from xpanel.errors import ModelError, listed, require_choice
 from xpanel.estimators.pc.output import period_index
 from xpanel.fitting.estimator import Findings, Model, Refit, Renewal, Solution
 from xpanel.fitting.linear.design import Wording, rounding_noise
@@ -32,6 +32,7 @@ from xpanel.model.formula import Formula
 from xpanel.model.sample import Evaluator, Sample
 
 _ROUNDING = 1e-12  # of the process, relative to the changes that it is made from
+_FAR_BEYOND_NOISE = 10
 _ONE_FACTOR = "The process stands for one factor. If several move both y and x, use ccemg."
 _IF_DYNAMIC = "ccepbc is consistent for a fixed T."
 
@@ -74,7 +75,19 @@ class Amg(Model):
                 "and in the period before. Keep consecutive periods with ds.sel(), or use ccemg."
             )
         regression, process = self.regression(sums, vcov)
-        return AmgEstimator(regression, counts, self, process)
+        return AmgEstimator(regression, counts, self, process, self._unexplained(sums, counts))
+
+    def _unexplained(self, sums: Floats, counts: RowCounts) -> list[str]:
+        """The regressors whose mean changes follow more than the process, by far beyond noise."""
+        (n_rows, n_changes), means, products, _ = self._unpacked(sums)
+        residual, roots = np.append(1.0, -pooled_slopes(products)), np.sqrt(n_changes)
+        columns = (np.array([residual @ means, *[np.ones(len(roots))] * self.trend]) * roots).T
+        loadings = np.linalg.lstsq(columns, (means[1:] * roots).T)[0]
+        left = (((means[1:] * roots).T - columns @ loadings) ** 2).sum(axis=0)
+        apart = np.eye(len(means))[1:] - np.outer(loadings[0], residual)
+        noise = np.vecdot(apart @ products, apart) / n_changes.sum() * n_rows.sum() / counts.nobs
+        is_more = left > _FAR_BEYOND_NOISE * noise * np.count_nonzero(n_changes)
+        return [label for label, more in zip(self.formula.labels, is_more, strict=True) if more]
 
     @property
     def _n_rows(self) -> int:
@@ -115,16 +128,22 @@ class Amg(Model):
         is_after_first = np.cumsum(has_rows) > has_rows
         return np.asarray(is_after_first & (np.cumsum(has_rows[::-1])[::-1] > 0) & ~has_changes)
 
+    def _unpacked(self, sums: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The rows and the changes by period; the mean changes; the cross-products around those;
+        and (changes or levels, series), their squares.
+        """
+        n_series = len(self.formula.terms)
+        by_period, packed, levels = np.split(sums, [(2 + n_series) * self._n_rows, -n_series])
+        counts, changes = np.split(by_period.reshape(-1, self._n_rows), [2])
+        means, raw = changes / np.where(counts[1] > 0, counts[1], 1), packed[pair_index(n_series)]
+        return counts, means, raw - changes @ means.T, np.array([raw.diagonal(), levels])
+
     def regression(self, sums: Floats, vcov: str) -> tuple[MeanGroup, Floats]:
         """The second step, and the process."""
         n_series = len(self.formula.terms)
-        by_period, packed, levels = np.split(sums, [(2 + n_series) * self._n_rows, -n_series])
-        (n_rows, n_changes), changes = np.split(by_period.reshape(-1, self._n_rows), [2])
+        (n_rows, n_changes), means, products, (squares, levels) = self._unpacked(sums)
         if self._unlinked(sums).any() or not n_changes.any():
             raise ModelError("amg needs units with rows in consecutive periods. Use ccemg.")
-        means = changes / np.where(n_changes > 0, n_changes, 1)
-        raw = packed[pair_index(n_series)]
-        products, squares = raw - changes @ means.T, raw.diagonal()
         net = Variation(
             products[np.triu_indices(n_series)], rounding_noise(levels, squares), squares
         )
@@ -150,6 +169,7 @@ class Amg(Model):
 class AmgEstimator(LinearEstimator):
     model: Amg
     process: Floats
+    unexplained: list[str]
 
     @property
     def renewal(self) -> Renewal:
@@ -166,12 +186,18 @@ class AmgEstimator(LinearEstimator):
         process = "taken from the outcome" if model.impose else "with a loading for each unit"
         details = {"Common process": process, "Trend": "for each unit" * model.trend}
         index = period_index(source.panel, design.rows, design.active)
+        is_doubtful = bool(self.unexplained) and found.has_many_units
+        second = (
+            f"The process stands for one factor, and a further one moves {listed(self.unexplained)}. "
+            "If it moves the outcome too, the bias dwarfs the standard errors. Use ccemg."
+        )
         return replace(
             found,
             method="amg",
             title="Augmented mean group",
             details={**found.details, **details},
-            remarks=[_ONE_FACTOR],
+            warnings=[*found.warnings, *[second] * is_doubtful],
+            remarks=[] if is_doubtful else [_ONE_FACTOR],
             short_t=dynamic_bias("amg", found.formula, _IF_DYNAMIC),
             tables={"process": pd.DataFrame({"process": self.process[design.active]}, index)},
         )

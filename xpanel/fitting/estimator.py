@@ -126,6 +126,11 @@ class Findings:
     least_variances: Floats | None = None  # below which a standard error is only rounding
     unconverged: str = "did not converge"  # said of bootstrap draws
 
+    @property
+    def has_many_units(self) -> bool:
+        """A bias of order 1 / T, about sqrt(N / T) standard errors, is then over five of them."""
+        return self.n_units > 25 * self.nobs / self.n_units
+
 
 @dataclass(frozen=True)
 class Estimate:

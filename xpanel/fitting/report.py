@@ -11,7 +11,6 @@ from xpanel.results.draws import Draws
 from xpanel.results.record import Record
 from xpanel.results.result import Result
 
-_MANY_UNITS_A_PERIOD = 25  # a bias of order 1 / T is about sqrt(N / T) standard errors
 _NO_VARIANCE = (
     "A standard error is zero but for rounding. The fit is perfect, or too few units inform it: "
     "check for a regressor made from the outcome, or for very small groups."
@@ -32,8 +31,7 @@ def result(solution: Solution, found: Findings, errors: Errors, panel: Panel) ->
     warnings = [*found.formula.warnings, *found.warnings, *errors.warnings]
     short_t = [text for text in found.short_t if text not in warnings]
     remarks = [*found.formula.remarks, *found.remarks]
-    is_far_off = found.n_units > _MANY_UNITS_A_PERIOD * found.nobs / found.n_units
-    (warnings if is_far_off else remarks).extend(short_t)
+    (warnings if found.has_many_units else remarks).extend(short_t)
     if found.least_variances is not None and (errors.cov.diagonal() < found.least_variances).any():
         warnings.append(_NO_VARIANCE)
     for warning in warnings:

@@ -1,11 +1,14 @@
 """What the summaries of all estimators say in the same words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from xpanel.arrays import Ints
 from xpanel.data.calendar import Calendar
-from xpanel.model.expressions import feeds_back
-from xpanel.model.formula import Formula
+from xpanel.errors import listed
+from xpanel.model.expressions import feeds_back, leaves
+from xpanel.model.formula import Formula, Term
 
 
 def span_in_words(calendar: Calendar, periods: Ints) -> str:
@@ -32,3 +35,16 @@ def dynamic_bias(name: str, formula: Formula, advice: str) -> list[str]:
         f"With a lagged dependent variable {name} is biased unless T is long, and more units do "
         f"not help. {advice}"
     ]
+
+
+def endogenous_instruments(endogenous: Sequence[Term], instruments: Sequence[Term]) -> list[str]:
+    """Warnings of the instruments that are made from an endogenous regressor at the same date."""
+    warnings = []
+    for term in endogenous:
+        parts = set(leaves(term.expression))
+        if made := [repr(own.label) for own in instruments if parts <= set(leaves(own.expression))]:
+            warnings.append(
+                f"{term.label!r} is endogenous, yet {listed(made)}, made from it, is taken as "
+                "exogenous. Check endogenous and instruments."
+            )
+    return warnings

@@ -113,11 +113,15 @@ class Combinations:
     def long_run(self) -> SteadyState:
         formula = self._formula
         levels = [_undated(expression) for expression in formula.expressions]
+        in_levels = {*levels, *(f for level in levels for f, _ in multiplicands(level))}
+        first_written = {multiplicands(level): level for level in reversed(levels)}
 
         def in_steady_state(expression: Expression) -> Expression | None:
-            """The series that a term equals, or None for a difference of one that is in levels."""
-            series = _undated(expression)
-            return None if differenced(series) in levels else series
+            """The series that a term equals, or None if it has the change of one in levels."""
+            factors = multiplicands(_undated(expression))
+            changes = (differenced(factor) for factor, _ in factors)
+            is_zero = any(change and _undated(change) in in_levels for change in changes)
+            return None if is_zero else first_written[factors]
 
         dependent = formula.dependent.expression
         outcome = in_steady_state(dependent) or differenced(split_lag(dependent)[0])
@@ -137,11 +141,15 @@ class Combinations:
         has_differences = None in map(in_steady_state, formula.expressions[1:])
         denominator = Operation("-", (own_weight, _sum(groups.pop(outcome))))
         names = {
-            _undated(t.expression): t.label
+            in_steady_state(t.expression): t.label
             for t in reversed(formula.regressors)
             if _has_dummy(t.expression)
         }
-        names |= {term.expression: term.label for term in formula.regressors}
+        names |= {
+            in_steady_state(term.expression): term.label
+            for term in formula.regressors
+            if term.expression == _undated(term.expression)
+        }
         effects: dict[str, Expression] = {
             names.get(series, str(series)): Operation("/", (_sum(coefficients), denominator))
             for series, coefficients in groups.items()
@@ -176,8 +184,8 @@ def _sum(parts: list[Expression]) -> Expression:
 
 
 def _undated(expression: Expression) -> Expression:
-    """The series that a term is a lag of. In the long run d:lag(x) is d:x, if d is a dummy."""
-    if isinstance(expression, Operation) and expression.name == "*" and _has_dummy(expression):
+    """The series that a term is a lag of. In the long run a:lag(b) is a:b."""
+    if isinstance(expression, Operation) and expression.name == "*":
         return Operation("*", tuple(map(_undated, expression.operands)))
     return split_lag(expression)[0]
 

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeAlias
 
 import pandas as pd
@@ -39,8 +40,14 @@ _STATISTICS = {
 # The summary's rows that tell variants apart.
 _DETAILS = (
     *("Effects", "Correction", "Base levels", "Where", "Weights"),
+    *("Averaged over", "Averaged within", "Averaged where"),
     *("Long run", "Pooled", "Endogenous", "Excluded instruments"),
 )
+_AVERAGE_UNITS = {
+    "span": "spanning units",
+    "chained": "chained units",
+    "complete": "complete units",
+}
 _DIFFERENT_SAMPLES = "The fits have different samples."
 _LEADING = ("Dependent variable", "Method", *_DETAILS)
 _NUMBER = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
@@ -191,9 +198,17 @@ def named_fits(fits: Fits) -> dict[str, Result]:
     else:
         listed = [fits] if isinstance(fits, Result) else fits
         named = {f"({number})": fit for number, fit in enumerate(listed, start=1)}
+    named = dict(chain.from_iterable(_each_fit(name, fit) for name, fit in named.items()))
     if not named or not all(isinstance(fit, Result) for fit in named.values()):
         raise ModelError("Give a list or a dict of fits, as the estimators return them.")
     return named
+
+
+def _each_fit(name: str, fits: Result | Mapping[object, Result]) -> list[tuple[str, Result]]:
+    """The fits of by= may stand among others."""
+    if isinstance(fits, Mapping):
+        return [(f"{name}: {label}", fit) for label, fit in fits.items()]
+    return [(name, fits)]
 
 
 def spelt_alike(
@@ -234,8 +249,10 @@ def _facts(fit: Result, digits: int, of: Of | None) -> dict[str, str]:
     if of and SHORT_RUN not in fit._record.tables:
         facts["Long run"] = IN_WORDS[available_of(fit, of)]
     facts |= {"Standard errors": fit.vcov}
-    if "Weights" in facts:
-        facts["Weights"] = facts["Weights"].rpartition(" (")[0]
+    facts |= {k: facts[k].rpartition(" (")[0] for k in ("Weights", "Averaged within") if k in facts}
+    whose = facts.pop("Averaged over", "")
+    if kinds := [name for word, name in _AVERAGE_UNITS.items() if word in whose]:
+        facts["Averaged over"] = kinds[0]
     if clusters := fit._record.details.get("Clusters"):
         facts["Clusters"] = clusters.partition("; ")[0]
     facts |= {"Observations": f"{fit.nobs:,}", "Units": f"{fit.n_units:,}"}

@@ -10,6 +10,7 @@ from xpanel.results.inference import TestResult
 from xpanel.results.summary import fact_lines
 
 LEVEL = 0.01  # several assumptions are tried at once
+TOO_FEW_CLUSTERS = "There are too few clusters for this test. Try it without cluster=."
 
 
 class Check(NamedTuple):
@@ -20,6 +21,8 @@ class Check(NamedTuple):
 
     @classmethod
     def of_test(cls, assumption: str, test: TestResult, advice: str, more: str = "") -> "Check":
+        if TOO_FEW_CLUSTERS in test.notes:
+            return cls(assumption, TOO_FEW_CLUSTERS, "not tested")
         if pd.isna(test.pvalue):
             return cls(assumption, "The units have too few periods to tell.", "not tested")
         evidence = f"{test.name}: {test.outcome}. {more}".strip()

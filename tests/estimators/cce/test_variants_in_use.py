@@ -27,7 +27,7 @@ CS_DL = "y ~ x + diff(x) + lag(diff(x))"
 @pytest.fixture(scope="module")
 def ds():
     panel, units = with_instrument(make_panel(24, 30)), np.arange(24)
-    return panel.assign(w=("unit", 1.0 + units % 3), region=("unit", units % 4))
+    return panel.assign(w=("unit", 1.0 + units % 3), region=("unit", units % 4), twice=2 * panel.y)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def drawn(ds):
         ("pmg", "diff(y) ~ lag(y) + diff(x)", {}, "regressor in levels"),
         ("pmg", "diff(y) ~ lag(y) + lag(y, 2) + x", {}, r"lag\(diff\(y\)\)"),
         ("pmg", "diff(y) ~ lag(y) + x + I(2 * x)", {}, "collinear"),
-        ("pmg", "diff(y) ~ lag(y) + x + diff(2 * y)", {"averages": []}, "perfectly"),
+        ("pmg", "diff(y) ~ lag(y) + x + diff(twice)", {"averages": []}, "perfectly"),
         ("pmg", ECM, {"average_lags": 7}, "too short"),
         ("pmg", ECM, {"vcov": "generated"}, "no formula"),
         ("pmg", ECM, {"vcov": "information", "cluster": "region"}, "no weights or clusters"),

@@ -14,7 +14,7 @@ from xpanel.estimators.cce.averaging import AverageUnits
 from xpanel.estimators.cce.report import IF_A_REFORM, what_is_left
 from xpanel.fitting.diagnosis import SERIAL, VARIANCES
 from xpanel.fitting.estimator import Estimate, FittedRows
-from xpanel.fitting.inference.moments import UnitMoments, summed
+from xpanel.fitting.inference.moments import UnitMoments, summed, with_clusters
 from xpanel.fitting.linear.regression import Regression
 from xpanel.fitting.white_noise import NoiseSums, spans, unit_terms
 from xpanel.kernels.groups import at_first_row
@@ -58,9 +58,9 @@ def composition(
     return Check(COMPOSITION, evidence, "fine")
 
 
-def absorbed(shares: dict[Term, float]) -> list[Check]:
+def absorbed(shares: dict[Term, float], others: list[str]) -> list[Check]:
     assumption = "The averages leave enough of each regressor"
-    evidence = (f"{what_is_left(term, share)}." for term, share in shares.items())
+    evidence = [*(f"{what_is_left(term, share)}." for term, share in shares.items()), *others]
     return [Check(assumption, text, "suspect", IF_A_REFORM) for text in evidence]
 
 
@@ -104,7 +104,9 @@ def error_tests(
     generated = estimate.generated.influences() if estimate.generated else None
     starts = spans(design.active, estimate.findings.n_units)
     terms = partial(_terms, regression, solution.params, solution.influence, generated, starts)
-    total, cov, (slopes, size) = summed(source, terms, "Testing the errors", regression.width)
+    total, cov, (slopes, size), n_clusters = summed(
+        source, terms, "Testing the errors", regression.width
+    )
     adjust = np.hstack([np.eye(len(slopes)), slopes])
     total, cov = total[: len(slopes)], adjust @ cov @ adjust.T
     tests = NoiseSums(total[1:], cov[1:, 1:], size).tests()
@@ -115,7 +117,10 @@ def error_tests(
         )
         pvalue = float(2 * ndtr(-abs(statistic)))
         tests["exit"] = TestResult("Leavers' last residual", null, statistic, pvalue, None)
-    return tests
+    sizes = {"equal_variances": len(starts) - 1}
+    return {
+        name: with_clusters(test, n_clusters, sizes.get(name, 1)) for name, test in tests.items()
+    }
 
 
 def _terms(

@@ -11,6 +11,7 @@ from xpanel.data.calendar import Calendar
 from xpanel.data.tile import Tile
 from xpanel.engine.source import Source
 from xpanel.errors import ModelError
+from xpanel.estimators.cce import reforms
 from xpanel.estimators.cce.averaging import Averaging
 from xpanel.estimators.cce.composition import bearable_variance, moved_series, turnover_sums
 from xpanel.estimators.cce.members import Members
@@ -50,6 +51,7 @@ class FirstPass(NamedTuple):
     n_unlabelled: int  # rows that have the outcome but no group
     n_varying: int  # tiles in which some unit's weight varies
     not_dummies: Floats  # per regressor, positive if it has other values than 0 and 1
+    switches: Floats
     common: list[Extent]  # of each observed factor
     changes: list[Extent]  # of each regressor's change from the period before
     further: Any = None
@@ -161,6 +163,7 @@ def _first_pass(scheme: Scheme, further: Further | None, tile: Tile) -> FirstPas
         n_unlabelled = int(np.count_nonzero(lacks if tile.kept is None else lacks & tile.kept))
     wider = Evaluator(averaging.reaching_back(members.tile))
     kept = None if members.tile.kept is None else members.tile.kept[averaging.rows]
+    is_dummy = [_is_dummy(values) for values in estimation.series[1 : len(formula.terms)]]
     return FirstPass(
         packed,
         sizes,
@@ -169,7 +172,8 @@ def _first_pass(scheme: Scheme, further: Further | None, tile: Tile) -> FirstPas
         counts,
         n_unlabelled,
         n_varying,
-        np.array([float(not _is_dummy(v)) for v in estimation.series[1 : len(formula.terms)]]),
+        1.0 - np.array(is_dummy),
+        reforms.switches(averaging, estimation, is_dummy),
         [Extent.of(wider.kept_values(series)) for _, series, _ in averaging.common_columns],
         [
             Extent.of_changes(evaluator.values(e, averaging.rows), kept)

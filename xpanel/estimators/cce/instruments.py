@@ -23,9 +23,11 @@ from xpanel.estimators.cce.two_stage import (
 from xpanel.estimators.cce.variant import Variant, dynamic_terms, named_regressors, with_more
 from xpanel.fitting.estimator import Estimate, Findings, Totals
 from xpanel.fitting.inference.analytic import GENERATED, cluster_sums
+from xpanel.fitting.inference.moments import with_clusters
 from xpanel.fitting.inference.sandwich import sandwich
 from xpanel.fitting.linear.design import Design
 from xpanel.fitting.sampling import Sampling
+from xpanel.fitting.wording import endogenous_instruments
 from xpanel.kernels.moments import n_pairs, residual_products, scaled_inverse
 from xpanel.model.expressions import feeds_back, multiplicands
 from xpanel.model.formula import Formula, parse_terms
@@ -35,6 +37,11 @@ from xpanel.results.long_run import short_panel
 _STRICT = (
     "The projection mixes a unit's periods, so the instruments must be unrelated to its errors at "
     "all dates. For those that are only predetermined, see factor_gmm."
+)
+_OWN_FIRST_STAGES = (
+    "Each unit's first stage has few rows, which biases its slopes towards least squares. With "
+    "more units than periods that can dwarf the standard errors. ccep is consistent for fixed T, "
+    "where slopes are common."
 )
 _NO_MOMENTS = (
     "With fewer than two surplus instruments a unit's own 2SLS slopes have no variance, so their "
@@ -126,6 +133,10 @@ class Instruments(Variant):
             found = _of_mean_group(
                 roles, totals.checks.of_regression[FIRST_STAGES], found, endogenous
             )
+        by_role = [
+            [formula.terms[k] for k in places] for places in (roles.endogenous, roles.instruments)
+        ]
+        found = with_more(found, warnings=endogenous_instruments(*by_role))
         if _has_predetermined(formula, roles):
             cause = "from instruments that are at best predetermined"
             bias = short_panel(cause, found.n_units, found.nobs)
@@ -161,6 +172,8 @@ def _of_mean_group(roles: Roles, sums: FirstStages, found: Findings, index: pd.I
         for label, share in table["share_weak"].items()
         if share > 0.5
     ]
+    if not warnings and found.n_units > found.nobs / found.n_units:
+        warnings.append(_OWN_FIRST_STAGES)
     if roles.n_surplus:
         found = with_more(found, remarks=["The J test needs common slopes: see ccep."])
     found = _with_first_stage(found, table, "geometric mean of the units' own")
@@ -177,7 +190,7 @@ def _of_pooled(
     moments = np.zeros((len(residuals), len(z), len(total)))
     for rows, residual in zip(moments, residuals, strict=True):
         rows[:, : n_pairs(roles.n_series)] = _products_with(residual[:, 0])[z]
-    variance, *of_first = _variances(source, regression, totals, moments)
+    (variance, *of_first), n_clusters = _variances(source, regression, totals, moments)
 
     strengths = [_strength(stages, *pair) for pair in zip(apart, of_first, strict=True)]
     table = pd.DataFrame(strengths, index, ["F", "partial_r2"])
@@ -190,7 +203,8 @@ def _of_pooled(
     found = with_more(_with_first_stage(found, table, "robust"), warnings=warnings)
     if roles.n_surplus and regression.design.correction == "jackknife":
         return with_more(found, remarks=["The half-panel jackknife has no J test."])
-    return with_more(found, tests={"J": _j_test(stages, variance)} if roles.n_surplus else {})
+    tests = {"J": _j_test(stages, variance, n_clusters)} if roles.n_surplus else {}
+    return with_more(found, tests=tests)
 
 
 def _products_with(combination: Floats) -> Floats:
@@ -201,17 +215,18 @@ def _products_with(combination: Floats) -> Floats:
 
 def _variances(
     source: Source, regression: PooledTwoStage, totals: Totals, moments: Floats
-) -> list[Floats]:
-    """Of each set of moments (set, moment, feature), by unit or by cluster."""
+) -> tuple[list[Floats], int | None]:
+    """Of each set of moments (set, moment, feature), and the number of clusters if any."""
     stacked = np.vstack(list(moments))
     sets = np.split(np.arange(len(stacked)), len(moments))
     if clusters := Sampling.of(source.panel).clusters:
         sums = partial(cluster_sums, clusters, regression.contributions, stacked, None)
         found = source.reduce(sums, "Testing the instruments", regression.width)
         clusters.check(found)
-        return [found.cov(np.eye(len(stacked))[own], found.n_clusters)[0] for own in sets]
+        count = found.n_clusters
+        return [found.cov(np.eye(len(stacked))[own], count)[0] for own in sets], count
     cov = sandwich(stacked, totals.gram, source, regression.features)
-    return [cov[np.ix_(own, own)] for own in sets]
+    return [cov[np.ix_(own, own)] for own in sets], None
 
 
 def _strength(stages: Stages, apart: Floats, variance: Floats) -> tuple[float, float]:
@@ -224,7 +239,7 @@ def _strength(stages: Stages, apart: Floats, variance: Floats) -> tuple[float, f
     return wald.statistic / (roles.n_surplus + 1), float(share[0])
 
 
-def _j_test(stages: Stages, variance: Floats) -> TestResult:
+def _j_test(stages: Stages, variance: Floats, n_clusters: int | None) -> TestResult:
     """Hansen's, from the combinations of the moments that no coefficient can move."""
     roles, products = stages.roles, stages.products[stages.roles.instruments, :, 0]
     scale = products[np.arange(len(products)), roles.instruments] ** -0.5
@@ -232,4 +247,10 @@ def _j_test(stages: Stages, variance: Floats) -> TestResult:
     free = np.linalg.qr(jacobian, mode="complete")[0][:, roles.n_regressors :].T * scale
     moments = free @ products @ stages.residual[:, 0]
     null = "the instruments are unrelated to the errors"
-    return chi_squared_test("Hansen's J test", null, moments, free @ variance @ free.T)
+    test = chi_squared_test("Hansen's J test", null, moments, free @ variance @ free.T)
+    if n_clusters is None:
+        return test
+    # The statistic is below the number of clusters. Its p-value is that of the centred one.
+    centred = test.statistic / max(1 - test.statistic / (n_clusters - 1), np.finfo(float).eps)
+    small = with_clusters(replace(test, statistic=centred), n_clusters, len(moments))
+    return replace(test, pvalue=small.pvalue, notes=small.notes)

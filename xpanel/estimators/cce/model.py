@@ -183,6 +183,10 @@ class CceEstimator(LinearEstimator):
         has_all = set(formula.expressions) <= {column.expression for column in averaging.columns}
         return is_static and has_all and self.design.table is None and not averaging.condition
 
+    @property
+    def _held_by_averages(self) -> list[str]:
+        return report.held_by_averages(self.design.averaging, self.first_pass)
+
     def describe(
         self, source: Source, counts: UnitCounts, solution: Solution, found: Findings
     ) -> Findings:
@@ -194,6 +198,7 @@ class CceEstimator(LinearEstimator):
             *([] if solution.converged else [_NO_ROOT]),
             *report.composition_warnings(self.first_pass.moved(scheme), scheme),
             *report.absorbed_warnings(report.absorbed(self.design, counts, self.first_pass)),
+            *(f"{text} {report.IF_A_REFORM}" for text in self._held_by_averages),
             *report.bare_groups(scheme, self.first_pass),
             *report.size_warnings(self.design, counts, self._sizes[0]),
         ]
@@ -230,7 +235,7 @@ class CceEstimator(LinearEstimator):
         elif self.design.labels.averages:
             kind, params = averaging.average_units, estimate.solution.params
             found.append(checks.composition(fit, params, kind, refit))
-        found += checks.absorbed(absorbed)
+        found += checks.absorbed(absorbed, self._held_by_averages)
         try:
             found.append(checks.rank(fit.rank_test()))
         except ModelError as error:

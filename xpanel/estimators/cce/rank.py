@@ -19,7 +19,7 @@ from xpanel.estimators.cce.design import CceDesign
 from xpanel.estimators.cce.generated import Averages, SlopeAdder
 from xpanel.estimators.cce.members import first_values
 from xpanel.fitting.estimator import FittedRows
-from xpanel.fitting.inference.moments import UnitMoments, summed
+from xpanel.fitting.inference.moments import UnitMoments, summed, with_clusters
 from xpanel.fitting.linear.design import Pieces, Projection
 from xpanel.fitting.linear.regression import Term
 from xpanel.model.expressions import Expression, feeds_back, split_lag, variable_names
@@ -32,6 +32,7 @@ _MOST_SLOPES = 2**22
 _MOST_MOMENTS = 60
 _UNITS_PER_MOMENT = 5
 _ABSORBED = 1e-2  # of the largest variance: a direction with less is one that the averages take
+_ROUNDING = 1e-12
 _IF_FEW = (
     "With a few hundred units this test misses an average that is only weak. Fit again with more "
     "averages, whatever it says."
@@ -81,15 +82,17 @@ def rank_test(
         generated = averages().influences(
             source.reduce(moments.slopes, "Error of the averages", width)
         )
-    total, cov, slopes = summed(
+    total, cov, slopes, n_clusters = summed(
         source, partial(moments.by_unit, generated), "Rank test", width // 4
     )
-    statistic, df = _distance(total, cov, slopes, len(weights))
+    n_free = len(weights) * min(len(moments.spans), int(design.active.sum()) - len(design.basis))
+    statistic, df = _distance(total, cov, slopes, len(weights), n_free)
     details = {"Weights": listed(weight.label for weight in weights)}
     null, notes = "the averages span the factors", [_IF_FEW] if n_units < 1_000 else []
-    return TestResult(
+    test = TestResult(
         "Rank test", null, statistic, float(chdtrc(df, statistic)), df, details, notes
     )
+    return with_clusters(test, n_clusters, len(total))
 
 
 def _weight_sums(weights: Sequence[Expression], tile: Tile) -> Floats:
@@ -153,12 +156,19 @@ def _given(terms: list[Term], projection: Projection) -> list[Term]:
     return terms
 
 
-def _distance(total: Floats, cov: Floats, slopes: Floats, n_weights: int) -> tuple[float, int]:
-    """How far the moments are from zero at the coefficients that bring them nearest to it."""
+def _distance(
+    total: Floats, cov: Floats, slopes: Floats, n_weights: int, n_free: int
+) -> tuple[float, int]:
+    """How far the moments are from zero at the coefficients that bring them nearest to it.
+
+    The projection leaves at least `n_free` of their directions.
+    """
     sizes = np.sqrt(cov.diagonal().reshape(n_weights, -1).mean(axis=1))
     scale = np.repeat(1 / np.maximum(sizes, np.finfo(float).tiny ** 0.25), len(total) // n_weights)
     values, vectors = np.linalg.eigh(cov * np.outer(scale, scale))
     varies = values > _ABSORBED * values[-1]
+    if varies.sum() < n_free / 2:  # a strong factor that was missed dwarfs the others
+        varies = values > max(_ABSORBED * values[-1 - n_free // 2], _ROUNDING * values[-1])
     whiten = (vectors[:, varies] / np.sqrt(values[varies])).T * scale
     regressors = whiten @ slopes
     regressors /= np.maximum(np.linalg.norm(regressors, axis=0), np.finfo(float).tiny)

@@ -5,7 +5,8 @@ import numpy as np
 from xpanel.arrays import Floats, Ints
 from xpanel.data.panel import Panel
 from xpanel.errors import counted, listed
-from xpanel.estimators.cce import strength
+from xpanel.estimators.cce import reforms, strength
+from xpanel.estimators.cce.averaging import Averaging
 from xpanel.estimators.cce.design import CceCounts, CceDesign
 from xpanel.estimators.cce.first_pass import FirstPass
 from xpanel.estimators.cce.schemes import MAX_SUMS, Scheme, Spanning
@@ -49,7 +50,7 @@ def details(
         "Units left out": units_left_out(design, counts, panel.n_units),
         "Unit loadings on": ", ".join([*constant, *design.labels.common]),
         "Averages": ", ".join(design.labels.averages) or "none",
-        "Averaged over": _averaged_over(design, counts.own, sizes) if has_averages else "",
+        **(_whose_averages(design, counts.own, sizes) if has_averages else {}),
         "Their strength": "" if strengths is None else strength.in_words(strengths),
         "Dropped as redundant": ", ".join(design.labels.redundant),
         "Correction": _CORRECTIONS.get(design.correction or "", ""),
@@ -57,8 +58,8 @@ def details(
     return {name: text for name, text in rows.items() if text}
 
 
-def _averaged_over(design: CceDesign, counts: CceCounts, sizes: Floats) -> str:
-    averaging = design.averaging
+def _whose_averages(design: CceDesign, counts: CceCounts, sizes: Floats) -> dict[str, str]:
+    averaging, within = design.averaging, ""
     complete = "the complete units"
     if not averaging.groups:
         complete = f"the {counted(int(sizes.max()), 'complete unit')}"
@@ -68,17 +69,16 @@ def _averaged_over(design: CceDesign, counts: CceCounts, sizes: Floats) -> str:
         "spanning": "the units that span each unit's periods",
         "chained": "the units in both of two periods, chained",
     }[averaging.average_units]
-    if averaging.condition:
-        text += f", where {averaging.condition.label}"
-    if design.table is None:
-        return text
-    if averaging.groups:
+    if design.table is not None:
+        text += (
+            f"; at least {_fewest(design, sizes)[counts.by_cell > 0].min():,.0f} in each average"
+        )
+    if design.table is not None and averaging.groups:
         n_groups = counts.by_cell.reshape(len(design.table.keys), -1).any(axis=1).sum()
-        text += f", within {in_words(averaging.groups)} ({counted(n_groups, 'group')}"
-        text += f"; {counts.n_movers:,} of the units move)" if counts.n_movers else ")"
-    return (
-        f"{text}; at least {_fewest(design, sizes)[counts.by_cell > 0].min():,.0f} in each average"
-    )
+        movers = f"; {counts.n_movers:,} of the units move" if counts.n_movers else ""
+        within = f"{in_words(averaging.groups)} ({counted(n_groups, 'group')}{movers})"
+    where = averaging.condition.label if averaging.condition else ""
+    return {"Averaged over": text, "Averaged within": within, "Averaged where": where}
 
 
 def _fewest(design: CceDesign, sizes: Floats) -> Floats:
@@ -149,6 +149,16 @@ def absorbed_warnings(shares: dict[Term, float]) -> list[str]:
     return [
         f"{what_is_left(term, share)}, so its coefficient means little. {IF_A_REFORM}"
         for term, share in shares.items()
+    ]
+
+
+def held_by_averages(averaging: Averaging, first_pass: FirstPass) -> list[str]:
+    sums = first_pass.switches, first_pass.counts.by_period, first_pass.not_dummies == 0
+    if not (terms := reforms.unaveraged(averaging, *sums)):
+        return []
+    return [
+        f"Many units switch at once in {listed((repr(term.label) for term in terms), 3)}, so the "
+        "average of the outcome holds the effect, and takes part of it out."
     ]
 
 

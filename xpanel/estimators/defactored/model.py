@@ -44,9 +44,10 @@ from xpanel.fitting.linear.identification import Variation, check_variation
 from xpanel.fitting.linear.within import FactorDesign
 from xpanel.fitting.row_counts import MIN_UNITS, RowCounts, usable_rows
 from xpanel.fitting.sampling import Sampling
+from xpanel.fitting.wording import endogenous_instruments
 from xpanel.kernels.components import residual_weights
 from xpanel.kernels.moments import pair_index, scaled_inverse
-from xpanel.model.expressions import feeds_back, leaves, variable_names
+from xpanel.model.expressions import feeds_back, variable_names
 from xpanel.model.formula import Formula, Term
 from xpanel.results.inference import TestResult
 
@@ -350,13 +351,7 @@ class DefactoredEstimator(Estimator):
                 "instruments do not identify slopes of their own."
             )
         exogenous = [roles.terms[place] for place in roles.instruments[0]]
-        for term in model.endogenous:
-            parts = set(leaves(term.expression))
-            if made := [t.label for t in exogenous if parts <= set(leaves(t.expression))]:
-                doubts.append(
-                    f"{term.label!r} is endogenous, yet {listed(map(repr, made))}, made from it, "
-                    "is taken as exogenous. Check endogenous and instruments."
-                )
+        doubts += endogenous_instruments(model.endogenous, exogenous)
         is_instrumented = not set(range(1, 1 + roles.n_regressors)) <= set(roles.instruments[0])
         if model.mean_group and is_instrumented and roles.instruments.size < roles.n_regressors + 2:
             doubts.append(

@@ -1,7 +1,7 @@
 """The variance from influences summed by cluster (Cameron, Gelbach and Miller 2011)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -43,6 +43,15 @@ class ClusterSums(NamedTuple):
         parts = [way.sums[:, 1:] for way in self.ways]
         parts = parts if linear_map is None else [part @ linear_map.T for part in parts]
         return np.sum([s * p.T @ p for s, p in zip((1, 1, -1), parts, strict=False)], axis=0)
+
+    def centred(self) -> "ClusterSums":
+        """Less each cluster's share of the total, going by its rows."""
+        ways = []
+        for way in self.ways:
+            rows, sums = np.split(way.sums, [1], axis=1)
+            sums = sums - rows / max(rows.sum(), 1) * sums.sum(axis=0)
+            ways.append(replace(way, sums=np.hstack([rows, sums])))
+        return self._replace(ways=ways)
 
     def cov(self, influence: Floats, n_clusters: int) -> tuple[Floats, list[str]]:
         """The variance, and any warning. `influence` maps the sums to the parameters."""

@@ -24,10 +24,12 @@ from xpanel.fitting.sampling import Sampling
 from xpanel.kernels.moments import pair_index, pooled_slopes, scaled_inverse
 from xpanel.model.expressions import (
     Expression,
+    Operation,
     differenced,
     feeds_back,
-    multiplicands,
+    leaves,
     shifted,
+    variable_names,
 )
 from xpanel.model.formula import Formula, Term
 from xpanel.results.long_run import UNSTABLE, short_panel
@@ -58,10 +60,12 @@ def places_in(formula: Formula) -> Places:
         raise ModelError(f"pmg needs the outcome's first lag in levels, {_EXAMPLE}.")
     places = Places([1 + regressors.index(shifted(outcome, 1))], [])
     for place, term in enumerate(formula.regressors, start=1):
+        if set(leaves(outcome)) <= set(leaves(term.expression)):
+            raise ModelError(f"{term.label!r} holds this period's outcome. Take its lag.")
         if _is_change(term.expression):
             places.short_run.append(place)
         elif place != places.levels[0]:
-            if term.expression == outcome or feeds_back(term.expression, outcome):
+            if feeds_back(term.expression, outcome):
                 raise ModelError(
                     f"With {term.label!r} in the model pmg has no long run to share. Write further "
                     f"lags of the outcome as changes, such as lag({formula.dependent.label})."
@@ -73,7 +77,13 @@ def places_in(formula: Formula) -> Places:
 
 
 def _is_change(expression: Expression) -> bool:
-    return any(differenced(factor) is not None for factor, _ in multiplicands(expression))
+    """A difference, a product with one, or a function of differences alone."""
+    if differenced(expression) is not None:
+        return True
+    if not isinstance(expression, Operation):
+        return False
+    changes = [_is_change(operand) for operand in expression.operands if variable_names(operand)]
+    return any(changes) if expression.name == "*" else all(changes)
 
 
 def in_levels(formula: Formula) -> list[Term]:
