@@ -188,7 +188,7 @@ class AmgEstimator(LinearEstimator):
         index = period_index(source.panel, design.rows, design.active)
         is_doubtful = bool(self.unexplained) and found.has_many_units
         second = (
-            f"The process stands for one factor, and a further one moves {listed(self.unexplained)}. "
+            f"The process is one factor, and a further one moves {listed(self.unexplained)}. "
             "If it moves the outcome too, the bias dwarfs the standard errors. Use ccemg."
         )
         return replace(
