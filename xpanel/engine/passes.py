@@ -36,12 +36,16 @@ class Reading:
     def is_lazy(self) -> bool:
         return not all(isinstance(array, np.ndarray) for array in self.by_unit.values())
 
+    @property
+    def is_long(self) -> bool:
+        n_cells = self.panel.n_stored_units * len(self.panel.calendar)
+        return n_cells * self.repeats >= LONG_PASS_CELLS
+
     def tiling(self, tile_units: int) -> Tiling:
         calendar = self.panel.calendar
         positions = calendar.positions if self.panel.is_irregular else None
         template = Tile(0, 0, self.shared, len(calendar), positions)
-        n_cells = self.panel.n_stored_units * len(calendar) * self.repeats
-        return Tiling(tuple(self.by_unit), template, tile_units, n_cells >= LONG_PASS_CELLS)
+        return Tiling(tuple(self.by_unit), template, tile_units, self.is_long)
 
     def reduce(self, jobs: Sequence[Job], tile_units: int, label: str) -> list[Any]:
         tiling = self.tiling(tile_units)

@@ -24,6 +24,8 @@ Other = TypeVar("Other")
 
 # A tile's arrays should stay in cache, yet be so long that threads rarely wait for the GIL.
 _TILE_CELLS = 2**18
+_NARROW = 25  # a long pass that gives no greater width has room for tiles of four times that
+_FEW_VARIABLES = 4
 _MIN_TILE_UNITS = 64
 _MAX_TILE_OUTPUT = 2**22
 _REPEATS_OF_DRAWS = 50  # however many there are, so that a resumed run has the same kernels
@@ -151,7 +153,9 @@ class Source:
     def tile_units(self, width: int = 1, whole_blocks: bool = False) -> int:
         n_periods = len(self.panel.calendar)
         two_parts = _TILE_CELLS // (2 * n_periods) * 2  # of a store's chunk, so none is copied
-        most = units_per_chunk(n_periods) if whole_blocks else two_parts
+        is_light = len(self.names) <= _FEW_VARIABLES and 1 < width <= _NARROW
+        usual = two_parts * (4 if is_light and self._reading.is_long else 1)
+        most = units_per_chunk(n_periods) if whole_blocks else usual
         return max(min(most, _MAX_TILE_OUTPUT // width), _MIN_TILE_UNITS)
 
 

@@ -93,7 +93,7 @@ def finish(
     elif clusters and sums.clusters:
         errors = analytic.by_cluster(source, estimator, estimate, clusters, sums.clusters, vcov)
     else:
-        errors = analytic.by_unit(source, estimate, sums.totals, vcov)
+        errors = analytic.by_unit(source, estimate, sums.totals, vcov, estimator.width)
     if resampling and resampling.corrects:
         estimate, errors = corrected(estimate, errors)
     estimate, errors = derived.parted(estimate, errors)

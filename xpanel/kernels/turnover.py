@@ -13,7 +13,7 @@ def turnover_moments(
 ) -> Floats:
     """(series, moment, group, entrants or leavers, period after the first)."""
     n_rows, n_units = observed.shape
-    if groups is None and (kernels := compiled.kernels(n_units)):
+    if groups is None and series and (kernels := compiled.kernels(n_units)):
         return kernels.turnover_moments(series, observed, weights)
     sums = np.zeros((len(series), N_MOMENTS, n_groups * 2 * (n_rows - 1)))
     before = np.flatnonzero(observed[1:] != observed[:-1])

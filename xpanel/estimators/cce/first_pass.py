@@ -27,6 +27,7 @@ from xpanel.model.sample import Evaluator, Sample
 Further: TypeAlias = Callable[[Averaging, Tile], Any]  # more sums for the same pass
 
 _GLANCE_UNITS = 32
+_MOST_WIDTH = 100  # this pass holds the series, but not their products
 
 
 class Sums(NamedTuple):
@@ -99,7 +100,9 @@ def take_first_pass(
 
     def take(scheme: Scheme) -> tuple[Scheme, FirstPass]:
         scheme.check_size(1)
-        found = source.reduce(partial(_first_pass, scheme, further), "Cross-sectional averages")
+        width = max(len(scheme.averaging.in_sample), len(scheme.averaging.columns)) ** 2
+        sums = partial(_first_pass, scheme, further)
+        found = source.reduce(sums, "Cross-sectional averages", min(width, _MOST_WIDTH))
         scheme.check_size(len(found.packed) + found.packed.is_merged)
         return scheme, found
 

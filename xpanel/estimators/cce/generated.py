@@ -65,7 +65,8 @@ def of_estimate(
     shape = (len(design.bases), regression.n_estimates, len(design.labels.averages))
     slopes = partial(_slopes, regression, regression.equations(total), shape)
     is_large = math.prod(shape) * n_periods > _SUMS_FOR_A_TILE
-    by_row = source.reduce(partial(slopes, source.tile_units()), label, whole_blocks=is_large)
+    on_tiles = partial(slopes, source.tile_units(regression.width))
+    by_row = source.reduce(on_tiles, label, regression.width, whole_blocks=is_large)
     return found.influences(by_row)
 
 

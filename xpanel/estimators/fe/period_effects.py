@@ -48,7 +48,7 @@ class EffectsProblem:
         return self.cells.size <= _MAX_DIRECT_CELLS
 
     def first_pass(self, source: Source) -> tuple[RowCounts, Equations]:
-        width = self.cells.size if self.is_direct else 1
+        width = max(self.cells.size, len(self.formula.terms) ** 2) if self.is_direct else 1
         return source.reduce(self._equations, "Period effects", width)
 
     def solve(self, source: Source, equations: Equations) -> tuple[PeriodEffects, bool]:

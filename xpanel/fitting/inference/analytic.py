@@ -18,14 +18,14 @@ GENERATED = "generated"  # errors that include the sampling error of the first p
 _LABEL = "Standard errors"
 
 
-def by_unit(source: Source, estimate: Estimate, totals: Totals, vcov: str) -> Errors:
+def by_unit(source: Source, estimate: Estimate, totals: Totals, vcov: str, width: int) -> Errors:
     if estimate.cov is not None:
         return Errors(vcov, estimate.cov)
     influence, features = estimate.solution.influence, estimate.fixed.statistic.function
     assert influence is not None
     if generated := _generated(estimate, vcov):
         products = partial(_influence_products, influence, features, generated)
-        cov = source.reduce(products, _LABEL, influence.shape[1])
+        cov = source.reduce(products, _LABEL, width)
     else:
         cov = sandwich(influence, totals.gram, source, features)
     n_units = estimate.findings.n_units

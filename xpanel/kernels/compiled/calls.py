@@ -90,7 +90,7 @@ def tallies(picks: AnyArray, totals: Ints, size: int) -> Floats:
 
 def turnover_moments(series: Sequence[Floats], observed: Mask, weights: Floats | None) -> Floats:
     shape = n_rows, n_units = observed.shape
-    assert n_units >= LANES
+    assert n_units >= LANES and series
     arrays = [
         [_by_row(values, shape, np.float64) for values in series],
         [_by_row(observed, shape, np.bool_)],
@@ -99,7 +99,13 @@ def turnover_moments(series: Sequence[Floats], observed: Mask, weights: Floats |
     uncounted, out = _work(1, len(series) * N_MOMENTS * 2 * (n_rows - 1))
     uncounted[0, -n_units % LANES :] = 1
     loops.turnover_moments(n_units, *map(_rows, arrays), uncounted, out)
-    return out.sum(axis=1).reshape(len(series), N_MOMENTS, 1, 2, n_rows - 1)
+    sums = np.moveaxis(
+        out.sum(axis=1).reshape(2, n_rows - 1, len(series), N_MOMENTS), (2, 3), (0, 1)
+    )
+    sums[:, ::3] = sums[:1, ::3]
+    if weights is None:
+        sums[:, 3:] = sums[:, :2]
+    return sums[:, :, np.newaxis]
 
 
 def pooled_sums(

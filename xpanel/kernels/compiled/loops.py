@@ -276,26 +276,35 @@ def _add(work, row, value):
 
 @kernel(int64, _ROWS, _ROWS, _ROWS, _TABLE, _WORK)
 def turnover_moments(n_units, series, observed, weights, uncounted, out):
-    """`uncounted` has ones for the lanes of the last step that overlap no earlier one."""
+    """`uncounted` has ones for the lanes of the last step that overlap no earlier one.
+
+    The moments of the weight alone are summed for the first series only, and without weights
+    the last two are left out.
+    """
     n_periods = len(observed)
-    n_places = 2 * (n_periods - 1)
+    n_series, n_places = len(series) // n_periods, 2 * (n_periods - 1)
     for place in range(n_places):
         leaves, earlier = divmod(place, n_periods - 1)
         t, other = earlier + 1 - leaves, earlier + leaves
-        for s in range(len(series) // n_periods):
-            m0 = m1 = m2 = m3 = m4 = each(0.0)
-            for start in range(0, n_units, LANES):
-                first = min(start, n_units - LANES)
-                w = read_flags(observed[t] + first)
-                w = w - w * read_flags(observed[other] + first)
-                if first < start:
-                    w = w * get(uncounted, 0)
+        for start in range(0, n_units, LANES):
+            first = min(start, n_units - LANES)
+            w = read_flags(observed[t] + first)
+            w = w - w * read_flags(observed[other] + first)
+            if first < start:
+                w = w * get(uncounted, 0)
+            if len(weights):
+                w = w * read(weights[t] + 8 * first)
+                _add(out, 5 * n_series * place + 3, w * w)
+            _add(out, 5 * n_series * place, w)
+            for s in range(n_series):
+                row, wv = (
+                    5 * (n_series * place + s),
+                    w * read(series[s * n_periods + t] + 8 * first),
+                )
+                _add(out, row + 1, wv)
+                _add(out, row + 2, wv * wv)
                 if len(weights):
-                    w = w * read(weights[t] + 8 * first)
-                wv = w * read(series[s * n_periods + t] + 8 * first)
-                m0, m1, m2, m3, m4 = m0 + w, m1 + wv, m2 + wv * wv, m3 + w * w, m4 + w * wv
-            for moment, total in enumerate((m0, m1, m2, m3, m4)):
-                put(out, (5 * s + moment) * n_places + place, total)
+                    _add(out, row + 4, w * wv)
 
 
 @inlined
