@@ -73,6 +73,7 @@ ROWS = [
         "The same with `mean_group=True, instrument_lags=2`",
         partial(dynamic, n_periods=30),
         partial(call, "defactored_iv", mean_group=True, instrument_lags=2),
+        ("The pooled default", partial(call, "defactored_iv")),
         n_units=SIZES,
     ),
     Row(
