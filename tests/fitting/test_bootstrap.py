@@ -6,7 +6,6 @@ import pickle
 import signal
 import subprocess
 import sys
-import threading
 import time
 
 import dask
@@ -161,28 +160,28 @@ def test_blocks_in_which_a_draw_picks_no_unit():
     assert_allclose(one_by_one.draws, ds.panel.ccemg(STATIC, vcov=vcov).draws)
 
 
-def test_a_killed_worker_changes_nothing():
-    ds = xp.simulate.de_vos_everaert(12_000, missing=0.1, chunk_units=3000)
-    vcov = xp.Bootstrap(160, groups=None)
+def test_a_killed_worker_changes_nothing(tmp_path):
+    ds = xp.simulate.de_vos_everaert(1_200, missing=0.1, chunk_units=200)
+    vcov, log = xp.Bootstrap(160, groups=None), tmp_path / "reads"
+    counted, reads = counting_reads(ds, 200)
+    undisturbed = counted.panel.ccepbc(vcov=vcov)
+    last_read = max(reads.values()) * ds.y.data.npartitions
+
+    def die_in_the_last_read(values):
+        with log.open("ab", buffering=0) as file:
+            file.write(b".")
+            if file.tell() == last_read:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return values
+
+    fatal = ds.y.data.map_blocks(die_in_the_last_read, meta=np.empty((0, 0)))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        address, pid = next(iter(client.run(os.getpid).items()))
-        worker, killed = cluster.scheduler.workers[address], threading.Event()
-
-        def kill_when_it_holds_draws():
-            deadline = time.monotonic() + 120
-            while len(cluster.scheduler.tasks) < 100 or not (worker.processing and worker.has_what):
-                if time.monotonic() > deadline:
-                    return
-                time.sleep(0.005)
-            os.kill(pid, signal.SIGKILL)
-            killed.set()
-
-        threading.Thread(target=kill_when_it_holds_draws, daemon=True).start()
-        disturbed = ds.panel.ccepbc(vcov=vcov)
-        assert killed.is_set()
+        before = set(client.run(os.getpid).values())
+        disturbed = ds.assign(y=(ds.y.dims, fatal)).panel.ccepbc(vcov=vcov)
         client.wait_for_workers(2)
-    assert_allclose(disturbed.draws, ds.compute().panel.ccepbc(vcov=vcov).draws, rtol=1e-9)
+        assert set(client.run(os.getpid).values()) != before
+    assert_allclose(disturbed.draws, undisturbed.draws, rtol=1e-9)
 
 
 @pytest.mark.parametrize("groups", [None, 100])
