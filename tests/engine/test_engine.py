@@ -4,6 +4,7 @@ import logging
 import pickle
 import subprocess
 import sys
+import threading
 import time
 
 import dask
@@ -16,7 +17,8 @@ from hypothesis import strategies as st
 
 import xpanel as xp
 from tests.panels import DYNAMIC, assert_same_fit, counting_reads, make_panel
-from xpanel.engine import progress, schedulers, source
+from xpanel.data import panel
+from xpanel.engine import passes, progress, schedulers, source, tiling
 
 FITS = {
     "ccep": lambda ds: ds.panel.ccep(DYNAMIC, trend=True, common=["oil"]),
@@ -78,6 +80,26 @@ def test_local_schedulers_give_the_same_fit(scheduler):
     ds = make_panel(missing=0.05)
     with dask.config.set(scheduler=scheduler, num_workers=2):
         assert_same_fit(FITS["ccepbc"](ds.chunk(unit=15)), FITS["ccepbc"](ds))
+
+
+@pytest.mark.parametrize(
+    ("setting", "is_shared"), [({"num_workers": 3}, True), ({"scheduler": "sync"}, False)]
+)
+def test_long_passes_in_memory_take_dasks_number_of_threads(setting, is_shared, monkeypatch):
+    ds, reduce, threads = make_panel(missing=0.05), tiling.Tiling.reduce, []
+    expected = FITS["ccepbc"](ds)
+
+    def watched(*arguments):
+        time.sleep(0.01)
+        threads.append(threading.current_thread())
+        return reduce(*arguments)
+
+    monkeypatch.setattr(tiling.Tiling, "reduce", watched)
+    monkeypatch.setattr(passes, "LONG_PASS_CELLS", 0)
+    monkeypatch.setattr(panel, "CHUNK_BYTES", 8 * 24 * 5)
+    with dask.config.set(setting):
+        assert_same_fit(FITS["ccepbc"](ds), expected)
+    assert (len(set(threads[:8])) > 1) == is_shared
 
 
 def test_data_in_memory_need_no_scheduler():

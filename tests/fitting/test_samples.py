@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import xpanel as xp
 from tests.panels import DYNAMIC, STATIC, assert_same_fit, counting_reads, make_panel
 from tests.plain_register import make_register
+from xpanel.fitting.subsample import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
 
@@ -50,6 +51,33 @@ def test_by_and_where_equal_separate_fits(method, options):
     assert_same_fit(
         getattr(ds.panel, method)(formula, where='size == "small"', **options), apart, 1e-7
     )
+
+
+@pytest.mark.parametrize(("method", "options"), ESTIMATORS[:4])
+def test_blocks_that_are_joined_for_many_groups_change_nothing(method, options, monkeypatch):
+    ds, split, sizes = grouped(), Selection.split, set()
+
+    def watched(selection, block, wanted):
+        sizes.add(block.n_units)
+        return split(selection, block, wanted)
+
+    monkeypatch.setattr(Selection, "split", watched)
+    fits = getattr(ds.chunk(unit=9).panel, method)("y ~ lag(y) + x", by="size", **options)
+    assert max(sizes) == 27
+    for label, fit in fits.items():
+        own = ds.isel(unit=ds["size"] == label)
+        assert_same_fit(fit, getattr(own.panel, method)("y ~ lag(y) + x", **options), rtol=1e-7)
+
+
+def test_a_model_can_count_its_groups_while_another_fits_its_own():
+    ds = grouped().chunk(unit=9)
+
+    def later():
+        ds.panel.cd_test("y")
+        return ds.panel.ccep(STATIC, where="w > 1", vcov=DRAWS)
+
+    _, fit = xp.fit_together([lambda: ds.panel.ccep(STATIC, by="size"), later])
+    assert_same_fit(fit, later())
 
 
 @pytest.mark.parametrize(

@@ -59,9 +59,9 @@ def _with_options(names: list[str], refused: dict[str, str], method: Method) -> 
             raise TypeError(f"{method.__name__}() has no option {unknown[0]!r}. {hint}")
         signature.bind(self, *args, **options)
         given = {name: v for name, v in given.items() if not (v is None or _is_empty(v))}
-        if not given:
-            return method(self, *args, **options)
         panel = self._panel()
+        if not given:
+            return method(self._on(panel), *args, **options)
         sampling = Sampling.read(panel, given.get("sample_weights"), given.get("cluster"))
         for name, reason in refused.items():
             if name in given and (name != "cluster" or (sampling and sampling.clusters)):
@@ -73,9 +73,11 @@ def _with_options(names: list[str], refused: dict[str, str], method: Method) -> 
 
         outcome = None
         if "formula" in signature.parameters:
-            outcome = self._written(
-                args[0] if args else options.get("formula")
-            ).dependent.expression
+            outcome = (
+                self._on(panel)
+                ._written(args[0] if args else options.get("formula"))
+                .dependent.expression
+            )
         return fit_samples(fit, panel, outcome, given.get("where"), given.get("by"), sampling)
 
     keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY, default=None)

@@ -157,10 +157,10 @@ class Panel:
         variable = self.variable(name).to_base_variable()
         if variable.dtype.kind in "mc":
             raise DataError(f"{name!r} holds {variable.dtype} values. Convert it to real numbers.")
-        if lazy and variable.chunks is None and not variable._in_memory:
+        if lazy and not variable._in_memory and variable.chunks is None:
             # Opened from a file without Dask: asking for the array would load all of it.
             variable = variable.chunk({self.unit_dim: units_per_chunk(len(self.calendar))})
-        data = variable.data if lazy and variable.chunks else variable.to_numpy()
+        data = variable.data if lazy and not variable._in_memory else variable.to_numpy()
         dims = (self.unit_dim, self.time_dim)
         if variable.dims == dims:
             return data  # the very array, by which the engine knows a store's variable

@@ -269,8 +269,8 @@ def _date(parts: dict[str, str]) -> pd.Timestamp:
 
 def _unpack_days(numbers: pd.Index) -> pd.Index:
     """Read 20010731 as a day, if all the numbers can be."""
-    years, parts = numbers // 10_000, numbers % 10_000
-    if not years.isin(PLAUSIBLE_YEARS).all():
+    years, parts = np.divmod(numbers.to_numpy(), 10_000)
+    if not all(int(year) in PLAUSIBLE_YEARS for year in years):
         return numbers
     fields = pd.DataFrame({"year": years, "month": parts // 100, "day": parts % 100})
     dates = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))

@@ -21,11 +21,10 @@ from xpanel.engine.allocator import keep_freed_memory
 from xpanel.engine.schedulers import compute
 from xpanel.engine.storage import Files, files_behind
 from xpanel.engine.sums import add
-from xpanel.engine.tiling import Job, Tiling, finish
+from xpanel.engine.tiling import OVERSIZE, Job, Tiling, finish
 from xpanel.errors import warn
 
 _FAN_IN = 4
-_OVERSIZE = 4  # chunks up to this many times the usual size are taken as they come
 
 
 @dataclass(frozen=True)
@@ -148,7 +147,7 @@ def warn_of_large_chunks(panel: Panel, names: Iterable[str]) -> None:
             stored = max(stored, *chunks[panel.unit_dim])
         n_units, n_periods = min(stored, panel.n_units), len(panel.calendar)
         is_on_file = variable.ndim == 2 and not variable._in_memory
-        if is_on_file and n_units > _OVERSIZE * units_per_chunk(n_periods):
+        if is_on_file and n_units > OVERSIZE * units_per_chunk(n_periods):
             warn(
                 f"{name!r} comes in chunks of {n_units:,} units, so each thread may need "
                 f"{n_units * n_periods * 8 / 2**20:,.0f} MiB for every variable. To rechunk the "
@@ -184,7 +183,7 @@ def _aligned(arrays: Sequence[AnyArray], n_periods: int) -> list[da.Array]:
     lazy = [array for array in arrays if isinstance(array, da.Array)]
     unit_chunks = max(lazy, key=lambda array: array.shape[1]).chunks[0]
     usual = units_per_chunk(n_periods)
-    if max(unit_chunks) > _OVERSIZE * usual:
+    if max(unit_chunks) > OVERSIZE * usual:
         unit_chunks = da.core.normalize_chunks(usual, (sum(unit_chunks),))[0]
     chunks = (tuple(size for size in unit_chunks if size), -1)
     return [

@@ -15,11 +15,15 @@ from xpanel.data.parts import Splitter
 from xpanel.data.tile import Tile
 from xpanel.engine.progress import progress
 from xpanel.engine.sums import add
-from xpanel.engine.tiling import Job, Tiling, finish, sums_or_fault
+from xpanel.engine.threads import mapping
+from xpanel.engine.tiling import OVERSIZE, Job, Tiling, finish, sums_or_fault
 from xpanel.errors import PanelError
 
 WHOLE_BLOCKS = 2**62  # as the size of a tile
 LONG_PASS_CELLS = 5_000_000  # from here on, the compiled kernels save more than they take to load
+_UNITS_OF_A_PART = 4_000
+_JOINED_BYTES = 150_000_000
+_FEWEST_BLOCKS = 8  # that joining may leave, for the workers to share
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,12 @@ class Reading:
             from xpanel.engine import graphs
 
             return graphs.reduce_blocks(tiling, jobs, self._lazy_arrays(), label)
-        functions, totals = [function for function, _ in jobs], [None] * len(jobs)
-        with progress(label) as report:
-            for start, size, arrays in self._blocks_in_memory():
-                totals = add(totals, tiling.reduce(functions, start, size, arrays))
-                report(start + size, self.panel.n_stored_units)
+        sums = partial(tiling.reduce, [function for function, _ in jobs])
+        blocks, totals = list(self._blocks_in_memory()), [None] * len(jobs)
+        with progress(label) as report, mapping(len(blocks) if self.is_long else 1) as in_order:
+            for done, own in enumerate(in_order(sums, *zip(*blocks, strict=True)), start=1):
+                totals = add(totals, own)
+                report(done, len(blocks))
         return [finish(job, total) for job, total in zip(jobs, totals, strict=True)]
 
     def map(self, function: Callable[[Tile], Floats], n_rows: int, tile_units: int) -> AnyArray:
@@ -155,12 +160,31 @@ def _one_pass(requests: list[Request]) -> list[list[Any]]:
                 of_size = of_part.setdefault(part.index if part else 0, {})
                 of_size.setdefault(request.tile_units, {})[place] = job[0]
         bundles.append((partial(_sum_all, wanted), partial(_finish_all, side_by_side)))
+    reading = _with_larger_blocks(reading, requests)
     size = max(WHOLE_BLOCKS if r.reading.panel.part else r.tile_units for r in requests)
     totals = reading.reduce(bundles, size, label)
     for total in totals:
         if isinstance(total, PanelError):  # from the splitting itself
             return [[total] * len(request.jobs) for request in requests]
     return [[total[i] for total in totals[: len(r.jobs)]] for i, r in enumerate(requests)]
+
+
+def _with_larger_blocks(reading: Reading, requests: list[Request]) -> Reading:
+    """Neighbours joined, where each of many parts would get too few units to repay its call."""
+    if not (blocks := reading.blocks) or any(r.tile_units == WHOLE_BLOCKS for r in requests):
+        return reading
+    n_parts = sum(request.reading.panel.part is not None for request in requests)
+    unit_bytes = 8 * sum(array.shape[1] for array in reading.by_unit.values())
+    n_units = min(
+        n_parts * _UNITS_OF_A_PART,
+        OVERSIZE * units_per_chunk(len(reading.panel.calendar)),
+        _JOINED_BYTES // max(unit_bytes, 1),
+    )
+    step = min(n_units // max(blocks), len(blocks) // _FEWEST_BLOCKS)
+    if step < 2:
+        return reading
+    joined = (sum(blocks[first : first + step]) for first in range(0, len(blocks), step))
+    return replace(reading, blocks=tuple(joined))
 
 
 _Wanted = dict[int, dict[int, dict[int, Callable[[Tile], Any]]]]  # by part, tile size and request

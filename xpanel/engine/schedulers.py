@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -25,7 +26,7 @@ def compute(collection: Any, label: str, *, writes: bool = False) -> Any:
         if hasattr(client, "run_on_scheduler"):
             return _compute_on_cluster(client, collection, report)
         if writes and get is dask.threaded.get and not dask.config.get("pool", None):
-            with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+            with ThreadPoolExecutor(local_threads()) as pool:
                 return _compute_locally(collection, report, pool=pool)
         return _compute_locally(collection, report)
 
@@ -37,9 +38,19 @@ def _compute_locally(collection: Any, report: Report, **options: Any) -> Any:
 
     # Passed by argument: a registered callback would also see other threads' computations.
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
-    # Dask's threads already fill the cores, and BLAS threads on top only contend.
-    with _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         return dask.compute(collection, callbacks=callbacks, **options)[0]
+
+
+def local_threads() -> int:
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For when threads already fill the cores, so that those of BLAS would only contend."""
+    return _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 @cache

@@ -15,6 +15,8 @@ from xpanel.kernels import compiled
 
 Job: TypeAlias = tuple[Callable[[Tile], Any], Callable[[Any], Any] | None]  # sum this, then do that
 
+OVERSIZE = 4  # blocks up to this many times the usual size are taken as they come
+
 
 @dataclass(frozen=True)
 class Tiling:

@@ -99,8 +99,8 @@ class LongRunTwoStage(LongRunMeanGroup, TwoStageMeanGroup):
 
 def _with_long_runs(regression: Regression) -> Regression:
     kinds: dict[type, type] = {MeanGroup: LongRunMeanGroup, TwoStageMeanGroup: LongRunTwoStage}
-    steady = _steady_state(regression.formula)
-    if type(regression) in kinds and steady and steady.is_dynamic:
+    steady = _steady_state(regression.formula) if type(regression) in kinds else None
+    if steady and steady.is_dynamic:
         return kinds[type(regression)](**vars(regression), steady=steady)
     return regression
 
