@@ -10,7 +10,7 @@ import pytest
 import xpanel as xp
 from xpanel.engine import passes
 from xpanel.estimators.cce import resample
-from xpanel.kernels import compiled
+from xpanel.kernels import compiled, draws
 from xpanel.kernels.draws import pooled_sums
 from xpanel.kernels.layout import scanned
 from xpanel.kernels.projection import Picked, Units, project
@@ -85,6 +85,25 @@ def test_shared_draws_are_summed_as_numpy_does(seed):
     for own, expected in zip(found, pooled_sums(*arguments), strict=True):
         expected = np.hstack(expected)
         np.testing.assert_allclose(np.hstack(own), expected, atol=1e-8 * abs(expected).max())
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_draws_on_balanced_rows_are_summed_as_one_by_one(seed):
+    rng = np.random.default_rng(seed)
+    n_series, n_columns, n_periods, n_units, n_draws = rng.integers(1, [5, 6, 9, 900, 140])
+    rows = rng.permutation(np.arange(n_columns + n_periods) > 0)
+    observed = np.outer(rows, rng.random(n_units) < 0.9)
+    columns = rng.normal(size=(n_draws, 1, len(rows), n_columns))
+    columns[..., 0] = 1
+    tables = np.linalg.qr(columns * rows[:, None])[0].mT * rows
+    tables[0, :, 2:] = 0  # redundant in that draw
+    series = (rng.normal(size=(n_series, *observed.shape)) + seed % 2 * 1e3) * observed
+    cells, weights = np.zeros(n_units, int), rng.poisson(1.0, (n_draws, n_units)) * 1.0
+    assert draws._all_at_once(observed, tables) is draws._on_balanced_rows
+    found = pooled_sums(list(series), observed, cells, list(tables), weights, seed % 4 > 0)
+    for own, table, counts in zip(found, tables, weights, strict=True):
+        alone = (list(series), observed, Picked(table, cells), counts, seed % 4 > 0)
+        np.testing.assert_allclose(np.hstack(own), np.hstack(draws._of_one_draw(*alone)), atol=1e-7)
 
 
 @pytest.fixture(scope="module")

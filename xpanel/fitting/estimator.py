@@ -147,6 +147,7 @@ class Estimate:
     curvature: Floats | None = None
     outputs_at: Callable[[Floats], Mapping[str, Callable[[], xr.DataArray]]] | None = None
     derived: Derived | None = None
+    summed: Refit | None = None  # as `renewed`, from the `sufficient` sums alone
 
 
 class Estimator(ABC):

@@ -144,9 +144,13 @@ class CceEstimator(LinearEstimator):
 
     def renewed(self, noise: list[Floats]) -> Refit:
         draw = OwnAverages(self.blueprint, self.regression, noise)
-        if self._stack:
+        if self._stack and not draw.shares_work:  # two shared passes are less arithmetic
             return draw.in_one_pass(self._stack)
         return draw.in_two_passes(len(self.first_pass.packed))
+
+    def summed(self, noise: list[Floats]) -> Refit | None:
+        draw = OwnAverages(self.blueprint, self.regression, noise)
+        return draw.in_one_pass(self._stack) if self._stack else None
 
     def solve(self, source: Source, totals: Totals) -> Estimate:
         try:

@@ -62,13 +62,13 @@ class OwnAverages:
     def _second_pass(self, sums: Sums) -> Refit:
         regression = self._with_averages(sums)
         statistic, solve = regression.refit(self.regressor_noise)
-        if self._shares_work:
+        if self.shares_work:
             jointly = partial(pooled_features, self.regression)
             statistic = replace(statistic, jointly=jointly, given=regression.design)
         return Refit(statistic, solve)
 
     @property
-    def _shares_work(self) -> bool:
+    def shares_work(self) -> bool:
         own = self.regression
         is_plain = own.design.correction is None and not own.centres_on_mean
         return type(own) in (Pooled, BiasCorrected) and is_plain

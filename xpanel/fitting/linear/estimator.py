@@ -64,6 +64,10 @@ class LinearEstimator(Estimator):
         """A draw that makes its own first pass. `noise` is as for `Regression.refit`."""
         return None
 
+    def summed(self, noise: list[Floats]) -> Refit | None:
+        """The same in one step, if the `renewal` has sufficient sums."""
+        return None
+
     @property
     def contributions(self) -> Callable[[Tile], Contributions]:
         return self.regression.contributions
@@ -116,4 +120,5 @@ class LinearEstimator(Estimator):
             outputs_at=partial(unit_outputs, source, regression),
             curvature=regression.curvature(len(totals.features)),
             derived=regression.derived(totals.features),
+            summed=self.summed(noise),
         )

@@ -81,9 +81,9 @@ def add_slopes(
     )
 
 
-def tallies(picks: AnyArray, totals: Ints, size: int) -> Floats:
+def tallies(picks: AnyArray, totals: Ints, size: int) -> AnyArray:
     assert picks.max(initial=0) < size
-    out = np.zeros((len(totals), size))
+    out = np.zeros((len(totals), size), np.uint8)
     loops.tally(picks, np.ascontiguousarray(totals, np.int64), out)
     return out
 

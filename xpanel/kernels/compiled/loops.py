@@ -6,7 +6,7 @@ arrays, so that one compilation serves any number of series, wherever they lie.
 
 # mypy: ignore-errors
 
-from numba import boolean, float64, int64, uint16
+from numba import boolean, float64, int64, uint8, uint16
 
 from xpanel.kernels.compiled import LANES, TURNED
 from xpanel.kernels.compiled.building import array, inlined, kernel
@@ -326,7 +326,7 @@ def _load(series, bases, loadings):
             put(loadings, s2 * n_columns + c, third)
 
 
-@kernel(array(uint16, 1), _ROWS, _WORK)
+@kernel(array(uint16, 1), _ROWS, array(uint8, 2, out=True))
 def tally(picks, totals, out):
     first = 0
     for row in range(len(totals)):

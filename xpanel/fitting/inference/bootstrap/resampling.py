@@ -123,8 +123,8 @@ class Resampling:
         counts = GroupCounts(self._options.seed, groups)
         if self.corrects and renewal and not renewal.sufficient:
             return self._exact(estimate, renewal, counts, n_clusters, groups.size)
-        if renewal and renewal.sufficient and estimate.renewed:
-            refit, words = estimate.renewed, renewal.if_renewed
+        if renewal and renewal.sufficient and estimate.summed:
+            refit, words = estimate.summed, renewal.if_renewed
         elif estimate.generated and (estimate.generated.is_first_order or n_clusters):
             refit, sums = _with_generated(estimate, estimate.generated.influences()), None
             words = estimate.generated.in_words
