@@ -21,7 +21,7 @@ CALLS = {
     "cupfm": ("cupfm", {}),
     "loadings_test": ("loadings_test", {}),
     "loadings_test with ife": ("loadings_test", {"estimator": "ife"}),
-    "cd_test": ("cd_test", {"variable": "y"}),
+    "cd_test": ("cd_test", {}),
 }
 
 

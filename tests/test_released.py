@@ -4,7 +4,9 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
+import xpanel as xp
 from tests.released_calls import figures, fits
 
 
@@ -21,3 +23,9 @@ def test_released_calls_give_the_same_figures():
     for name, expected in released.items():
         same = slice(5 if is_corrected(name) else None)  # the counts and the estimates
         np.testing.assert_allclose(found[name][same], expected[same], rtol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("test", ["cd_test", "cips"])
+def test_a_test_of_the_default_outcome_needs_no_regressor(test):
+    ds = xp.simulate.kapetanios_serlenga_shin(50, 20)[["y"]]
+    assert getattr(ds.panel, test)().statistic == getattr(ds.panel, test)("y").statistic

@@ -12,7 +12,7 @@ from xpanel.errors import FormulaError
 from xpanel.estimators.cce.averaging import AverageLags, Averaging
 from xpanel.estimators.pc.count import NFactors
 from xpanel.estimators.pc.series import Effects
-from xpanel.model.formula import Term, is_formula, parse_formula, parse_terms
+from xpanel.model.formula import Term, is_formula, parse_outcome, parse_terms
 from xpanel.results.factor_count import FactorCount
 from xpanel.results.inference import TestResult
 
@@ -178,7 +178,7 @@ class DiagnosticMethods(Methods):
         if text is None:
             if "formula" not in self._dataset.attrs:
                 raise FormulaError("Name the variable to test, such as 'y' or 'log(y)'.")
-            return parse_formula(self._dataset.attrs["formula"], self._panel()).dependent
+            return parse_outcome(self._dataset.attrs["formula"], self._panel())
         first, *others = self._terms(text)
         if others:
             raise FormulaError(

@@ -21,7 +21,10 @@ def mapping(n_tasks: int) -> Iterator[Callable[..., Iterator[Any]]]:
     from xpanel.engine.schedulers import local_threads, one_blas_thread
 
     keep_freed_memory()
-    pool = ThreadPoolExecutor(min(n_tasks, local_threads(), _MOST_THREADS))
+    if (n_threads := min(n_tasks, local_threads(), _MOST_THREADS)) == 1:
+        yield map
+        return
+    pool = ThreadPoolExecutor(n_threads)
     with one_blas_thread():
         try:
             yield pool.map

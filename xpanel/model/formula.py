@@ -78,6 +78,11 @@ def parse_formula(text: str, panel: Panel | None = None) -> Formula:
     return formula
 
 
+def parse_outcome(text: str, panel: Panel) -> Term:
+    """The left side of a formula, whose regressors the panel need not have."""
+    return _bound(parse_formula(text).dependent, panel)
+
+
 def require_distinct(formula: Formula) -> None:
     first: dict[object, Term] = {}
     for term in formula.terms:
