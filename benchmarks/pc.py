@@ -3,12 +3,15 @@
 `python benchmarks/pc.py [read memory long]`
 """
 
+import warnings
 from functools import partial
 from pathlib import Path
 
 from harness import against_one_read, in_fresh_process, run, stored
 
 import xpanel as xp
+
+warnings.filterwarnings("ignore", "There are too many units", xp.PanelWarning)
 
 SHAPE = (1_000_000, 30)
 CALLS = {
