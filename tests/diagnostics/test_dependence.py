@@ -25,7 +25,8 @@ def with_groups(seed=0, missing=0.2):
 def plain_statistic(values, group, stratum=None):
     """Pair by pair. With strata, net of their means, through the matrices of each period."""
     values = values.where(group != "")
-    z = ((values - values.mean("time")) / values.std("time")).to_numpy()
+    deviations = values - values.mean("time")
+    z = (deviations / np.sqrt((deviations**2).mean("time"))).to_numpy()
     has, group = ~np.isnan(z), group.to_numpy()
     z, expected, pairs, pairs_left = np.nan_to_num(z), 0.0, 0.0, 0.0
     for t in range(z.shape[1]) if stratum is not None else ():

@@ -98,7 +98,8 @@ def test_a_cluster_is_closed_to_others_and_gone_after_sigterm(folder, on):
         log = (folder / "log").read_text()
         protocol, port = re.search(r"Scheduler at (\w+)://127.0.0.1:(\d+)", log).groups()
         assert protocol == ("tcp" if on == "processes" else "tls")
-        sockets = [s for p in processes_of(folder) for s in p.net_connections()]
+        name = "net_connections" if psutil.version_info >= (6,) else "connections"
+        sockets = [s for p in processes_of(folder) for s in getattr(p, name)()]
         assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
         if protocol == "tls":
             (key,) = folder.glob("out/.tls-*/key")

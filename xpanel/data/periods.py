@@ -182,7 +182,11 @@ def _as_dates(
         if not isinstance(dates[text], pd.Timestamp):
             raise BadPeriod(text, ": it is a number, but others are dates", "Spell them alike.")
     dates |= _read_codes(list(codes.values()), freq, list(dates.values()))
-    return pd.DatetimeIndex([dates[text] for text in texts])
+    in_order = [dates[text] for text in texts]
+    try:
+        return pd.DatetimeIndex(in_order)
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 takes nanoseconds, which end in 2262
+        return pd.DatetimeIndex(in_order, dtype="datetime64[us]")
 
 
 def _spelt_code(label: str) -> Code | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 from scipy.special import chdtrc
 
@@ -58,7 +58,7 @@ def _averages(problem: Problem, proxies: Proxies) -> tuple[Floats, Floats]:
     (cov,), _ = problem.spread.covariances([deviations])
     floors = _ROUNDING * problem.spread.magnitude(deviations)
     cov = cov * np.outer(*[cov.diagonal() > floors] * 2)
-    free = null_space(np.linalg.qr(proxies.known[filled]).Q.T).T
+    free = np.linalg.qr(proxies.known[filled], "complete").Q[:, proxies.known.shape[1] :].T
     return _transformed(means, cov, free, np.eye(means.shape[1]))
 
 
