@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 import psutil
 from distributed import Client
+from harness import LOOPBACK
 
 import xpanel as xp
 
@@ -30,7 +31,7 @@ def cpu_seconds(processes: list[psutil.Process]) -> np.ndarray:
 def main(n_units: int) -> None:
     plain = {"n_industries": 0, "n_regions": 0, "reform": False, "weights": False}
     ds = xp.simulate.register(n_units, N_PERIODS, **plain)
-    with Client(threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    with Client(threads_per_worker=1, **LOOPBACK) as client:
         workers = client.run(lambda: psutil.Process().pid).values()
         processes = [psutil.Process(), *map(psutil.Process, workers)]
         sizes, done = [], threading.Event()

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from distributed import Client
-from harness import compare, in_fresh_process, run, seconds, stored
+from harness import LOOPBACK, compare, in_fresh_process, run, seconds, stored
 from scipy.optimize import brentq
 
 import xpanel as xp
@@ -105,7 +105,7 @@ def grouped() -> None:
 
 
 def workers() -> None:
-    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local = {"threads_per_worker": 1, **LOOPBACK}
 
     def on(client: Client, store: Path) -> float:
         with client.as_current():

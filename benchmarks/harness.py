@@ -24,6 +24,8 @@ import xpanel as xp
 
 warnings.filterwarnings("ignore", "Of the .* units", xp.PanelWarning)  # the few that are too short
 
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}  # for a Client
+
 
 class Measure(NamedTuple):
     mean: float
@@ -41,6 +43,12 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return time.process_time() - started
 
 
 def compare(

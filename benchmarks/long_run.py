@@ -3,17 +3,15 @@
 Time is CPU time, as a multiple of one plain read of the variables that the fit uses.
 """
 
-import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from harness import in_fresh_process, read_once, run, stored
+from harness import cpu_seconds, in_fresh_process, read_once, run, stored
 
 import xpanel as xp
 
@@ -45,12 +43,6 @@ def fit(call: tuple[str, str, dict], ds: xr.Dataset | Path) -> None:
     panel = (xp.open_panel(ds) if isinstance(ds, Path) else ds).panel
     with warnings.catch_warnings(action="ignore", category=xp.PanelWarning):
         getattr(panel, method)(formula, **options)
-
-
-def cpu_seconds(work: Callable[[], object]) -> float:
-    started = time.process_time()
-    work()
-    return time.process_time() - started
 
 
 def passes(call: tuple[str, str, dict], store: Path) -> int:

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from distributed import Client
-from harness import Measure, compare, run, seconds, stored
+from harness import LOOPBACK, Measure, compare, run, seconds, stored
 
 import xpanel as xp
 
-LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+LOCAL = {**LOOPBACK, "set_as_default": False}
 
 
 def fit_of(store: Path) -> Callable[[], xp.Result]:

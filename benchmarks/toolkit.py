@@ -2,7 +2,6 @@
 `python benchmarks/toolkit.py [large pairs]`.
 """
 
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 from dask.callbacks import Callback
-from harness import in_fresh_process, read_once, run, stored
+from harness import cpu_seconds, in_fresh_process, read_once, run, stored
 
 import xpanel as xp
 
@@ -25,12 +24,6 @@ CALLS: dict[str, Callable[[xr.Dataset], object]] = {
     "cdw+": lambda ds: ds.panel.cd_test("y", method="cdw+"),
     "fit.exponent": lambda ds: ds.panel.ccep().exponent(),
 }
-
-
-def cpu_seconds(work: Callable[[], object]) -> float:
-    started = time.process_time()
-    work()
-    return time.process_time() - started
 
 
 def call(store: Path, name: str, yardstick: float) -> None:

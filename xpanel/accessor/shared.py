@@ -60,8 +60,9 @@ def _with_options(names: list[str], refused: dict[str, str], method: Method) -> 
         signature.bind(self, *args, **options)
         given = {name: v for name, v in given.items() if not (v is None or _is_empty(v))}
         panel = self._panel()
+        on_all = self._on(panel)
         if not given:
-            return method(self._on(panel), *args, **options)
+            return method(on_all, *args, **options)
         sampling = Sampling.read(panel, given.get("sample_weights"), given.get("cluster"))
         for name, reason in refused.items():
             if name in given and (name != "cluster" or (sampling and sampling.clusters)):
@@ -73,11 +74,8 @@ def _with_options(names: list[str], refused: dict[str, str], method: Method) -> 
 
         outcome = None
         if "formula" in signature.parameters:
-            outcome = (
-                self._on(panel)
-                ._written(args[0] if args else options.get("formula"))
-                .dependent.expression
-            )
+            formula = on_all._written(args[0] if args else options.get("formula"))
+            outcome = formula.dependent.expression
         return fit_samples(fit, panel, outcome, given.get("where"), given.get("by"), sampling)
 
     keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY, default=None)

@@ -114,7 +114,9 @@ def _on_balanced_rows(
         left -= np.transpose([np.vecdot(flat[i], flat[j]) for i, j in pairs])
     free = np.count_nonzero(patterns.rows) - np.count_nonzero(bases.any(axis=2), axis=1)
     totals = weights[:, patterns.units].sum(axis=1) * (free > 0)
-    by_lag = subdiagonal_sums(np.moveaxis(bases, 0, -1)).T[:, : n_periods * with_subdiagonals]
+    by_lag = np.empty((len(bases), 0))
+    if with_subdiagonals:
+        by_lag = subdiagonal_sums(np.moveaxis(bases, 0, -1)).T
     return [
         PooledSums(own * (spare > 0), total, spare * total, lags * total)
         for own, total, spare, lags in zip(left, totals, free, by_lag, strict=True)
